@@ -1,0 +1,30 @@
+import * as v from 'valibot';
+import { AcmeError } from './errors.ts';
+
+/** Undefined if the text is not JSON of that shape. */
+export function tryJson<T>(schema: v.GenericSchema<unknown, T>, text: string): T | undefined {
+  const result = v.safeParse(schema, toValue(text));
+  return result.success ? result.output : undefined;
+}
+
+/** Reads a server's reply. The error names the JSON path but not the value, which could echo a secret. */
+export function parseJson<T>(schema: v.GenericSchema<unknown, T>, text: string, what: string): T {
+  const value = toValue(text);
+  if (value === undefined) {
+    throw new AcmeError('malformed', `${what} is ${/^\s*</.test(text) ? 'an HTML page, ' : ''}not JSON`);
+  }
+  const result = v.safeParse(schema, value);
+  if (result.success) return result.output;
+  const [issue] = result.issues;
+  const path = v.getDotPath(issue);
+  const fault = issue.input === undefined ? 'is missing' : 'is not valid';
+  throw new AcmeError('malformed', `${what} is malformed: ${path ? `"${path}"` : 'the document'} ${fault}`);
+}
+
+function toValue(text: string): unknown {
+  try {
+    return JSON.parse(text);
+  } catch {
+    return undefined;
+  }
+}

@@ -1,0 +1,179 @@
+import type { SecureContext } from 'node:tls';
+import { Agent, type Dispatcher, ProxyAgent } from 'undici';
+import { cached } from '../base/concurrency.ts';
+import { AcmeError, codeOf, messageOf, throwIfAborted } from '../base/errors.ts';
+import { formatDuration, formatTime, SECOND } from '../base/time.ts';
+import { VERSION } from '../base/version.ts';
+import { type ProxyOptions, proxyFor } from './proxy.ts';
+import { fullTrust, likelyTrust, type Trust } from './trust.ts';
+
+const MAX_REPLY_BYTES = 1 << 20;
+const MAX_REDIRECTS = 10;
+const UNKNOWN_ISSUER = /SELF_SIGNED|UNABLE_TO_(GET_ISSUER|VERIFY_LEAF)|CERT_SIGNATURE_FAILURE/;
+
+export interface HttpOptions extends ProxyOptions {
+  trust?: Trust;
+  /** Accept any server certificate. */
+  insecure?: boolean;
+  ipVersion?: 4 | 6;
+  /** For one whole request, in milliseconds. */
+  timeout?: number;
+  /** Where proxy and trust variables are read. */
+  env?: NodeJS.ProcessEnv;
+}
+
+export interface Request {
+  url: string;
+  method?: 'GET' | 'HEAD' | 'POST' | 'DELETE';
+  headers?: Record<string, string>;
+  body?: string;
+  followRedirects?: boolean;
+  signal?: AbortSignal;
+}
+
+export interface Reply {
+  status: number;
+  /** Lower-case names; repeated headers are joined with commas. */
+  headers: Record<string, string | undefined>;
+  body: string;
+}
+
+/** All outgoing HTTP. Errors name the host but never the path or query, where some services put a token. */
+export class HttpClient {
+  readonly #options: HttpOptions;
+  readonly #env: NodeJS.ProcessEnv;
+  readonly #dispatchers = new Map<string, Dispatcher>();
+  readonly #contexts = new Map<boolean, SecureContext>();
+  #trustsAll = false;
+
+  constructor(options: HttpOptions = {}) {
+    this.#options = options;
+    this.#env = options.env ?? process.env;
+  }
+
+  /** Any status is a reply. No reply is an `unreachable` error. */
+  async request(request: Request): Promise<Reply> {
+    let url = new URL(request.url);
+    for (let hop = 0; ; hop++) {
+      const reply = await this.#send(url, request);
+      const target = request.followRedirects && reply.status >= 300 && reply.status < 400 && reply.headers.location;
+      if (!target || hop === MAX_REDIRECTS || !URL.canParse(target, url.href)) return reply;
+      url = new URL(target, url);
+    }
+  }
+
+  async close(): Promise<void> {
+    const dispatchers = [...this.#dispatchers.values()];
+    this.#dispatchers.clear();
+    await Promise.all(dispatchers.map((dispatcher) => dispatcher.destroy()));
+  }
+
+  async #send(url: URL, request: Request): Promise<Reply> {
+    const { signal } = request;
+    throwIfAborted(signal);
+    const trustedAll = this.#trustsAll;
+    const dispatcher = this.#dispatcherFor(url);
+    const controller = new AbortController();
+    const abort = (): void => controller.abort();
+    const timer = setTimeout(abort, this.#timeout);
+    signal?.addEventListener('abort', abort);
+    try {
+      return await exchange(dispatcher, url, request, controller.signal);
+    } catch (error) {
+      throwIfAborted(signal);
+      if (error instanceof AcmeError) throw error;
+      if (!trustedAll && !this.#options.trust?.pinned && UNKNOWN_ISSUER.test(codeOf(error) ?? '')) {
+        this.#trustsAll = true;
+        return await this.#send(url, request);
+      }
+      if (!controller.signal.aborted) throw unreachable(url, error);
+      throw new AcmeError('unreachable', `${url.host} did not answer within ${formatDuration(this.#timeout)}`);
+    } finally {
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', abort);
+    }
+  }
+
+  get #timeout(): number {
+    return this.#options.timeout ?? 30 * SECOND;
+  }
+
+  #dispatcherFor(url: URL): Dispatcher {
+    const proxy = proxyFor(url, this.#options, this.#env);
+    const secure = url.protocol === 'https:' || proxy?.protocol === 'https:';
+    return cached(this.#dispatchers, `${secure} ${this.#trustsAll} ${proxy}`, () => {
+      const { insecure, ipVersion } = this.#options;
+      const connect = {
+        secureContext: secure ? this.#secureContext() : undefined,
+        rejectUnauthorized: !insecure,
+        timeout: this.#timeout,
+        // Node's default gives each address 250 ms, too little for a slow line.
+        ...(ipVersion ? { family: ipVersion } : { autoSelectFamily: true, autoSelectFamilyAttemptTimeout: 2 * SECOND }),
+      };
+      return proxy
+        ? new ProxyAgent({ uri: proxy.href, requestTls: connect, proxyTls: connect })
+        : new Agent({ connect });
+    });
+  }
+
+  #secureContext(): SecureContext {
+    const { trust = { roots: [] } } = this.#options;
+    return cached(this.#contexts, this.#trustsAll, () =>
+      this.#trustsAll ? fullTrust(trust, this.#env) : likelyTrust(trust),
+    );
+  }
+}
+
+/** Uses undici's handler interface: a reply is small, and streams would cost more than the request itself. */
+function exchange(dispatcher: Dispatcher, url: URL, request: Request, signal: AbortSignal): Promise<Reply> {
+  const headers: Record<string, string> = { 'user-agent': `rehydrated/${VERSION}`, ...request.headers };
+  if (url.username) {
+    const credentials = decodeURIComponent(`${url.username}:${url.password}`);
+    headers.authorization = `Basic ${Buffer.from(credentials).toString('base64')}`;
+  }
+  const { method = 'GET', body } = request;
+  return new Promise((resolve, reject) => {
+    const reply: Reply = { status: 0, headers: {}, body: '' };
+    const chunks: Buffer[] = [];
+    let size = 0;
+    let running: Dispatcher.DispatchController | undefined;
+    signal.addEventListener('abort', () => {
+      running?.abort(signal.reason);
+      reject(signal.reason);
+    });
+    dispatcher.dispatch(
+      // Left to itself, undici closes the connection after a HEAD.
+      { origin: url.origin, path: url.pathname + url.search, method, headers, body, reset: false },
+      {
+        onRequestStart(controller) {
+          running = controller;
+          if (signal.aborted) controller.abort(signal.reason);
+        },
+        onResponseStart(_, status, received) {
+          reply.status = status;
+          for (const [name, value] of Object.entries(received)) reply.headers[name] = [value].flat().join(', ');
+        },
+        onResponseData(controller, chunk) {
+          size += chunk.length;
+          if (size <= MAX_REPLY_BYTES) chunks.push(chunk);
+          else controller.abort(new AcmeError('malformed', `the reply from ${url.host} is larger than 1 MiB`));
+        },
+        onResponseEnd: () => resolve({ ...reply, body: Buffer.concat(chunks).toString() }),
+        onResponseError: (_, error) => reject(error),
+      },
+    );
+  });
+}
+
+function unreachable(url: URL, cause: unknown): AcmeError {
+  const code = codeOf(cause) ?? '';
+  const message = `cannot reach ${url.host}: ${messageOf(cause) || code}`;
+  if (code === 'CERT_NOT_YET_VALID' || code === 'CERT_HAS_EXPIRED') {
+    const hint = `This machine's clock says ${formatTime(Date.now())}; if that is wrong, set it.`;
+    return new AcmeError('wrong-clock', message, { hint, cause });
+  }
+  const hint = UNKNOWN_ISSUER.test(code)
+    ? 'For a private CA, name its root certificate in ca_bundle or add it to the system store.'
+    : undefined;
+  return new AcmeError('unreachable', message, { hint, cause });
+}

@@ -1,0 +1,51 @@
+import { readdirSync, readFileSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+import { createSecureContext, rootCertificates, type SecureContext } from 'node:tls';
+import { splitChain } from '../pki/pem.ts';
+
+export interface Trust {
+  /** PEM texts, trusted beside Node's roots and the system's. */
+  roots: string[];
+  /** Trust these roots and no others. */
+  pinned?: boolean;
+}
+
+/** Debian and Alpine; Fedora; openSUSE; the BSDs and macOS. */
+const SYSTEM_BUNDLES = [
+  '/etc/ssl/certs/ca-certificates.crt',
+  '/etc/pki/tls/certs/ca-bundle.crt',
+  '/etc/ssl/ca-bundle.pem',
+  '/etc/ssl/cert.pem',
+];
+
+/**
+ * Parsing the system's roots takes longer than the rest of a renewal, so the first attempt trusts only the likeliest:
+ * the given roots, or else Node's own.
+ */
+export function likelyTrust({ roots }: Trust): SecureContext {
+  return createSecureContext(roots.length > 0 ? { ca: roots } : {});
+}
+
+/** Everything that Node or curl would trust. */
+export function fullTrust({ roots }: Trust, env: NodeJS.ProcessEnv): SecureContext {
+  const folders = (env.SSL_CERT_DIR ?? '').split(delimiter).flatMap(hashedFiles);
+  const files = [env.CURL_CA_BUNDLE, env.SSL_CERT_FILE, env.NODE_EXTRA_CA_CERTS, ...SYSTEM_BUNDLES, ...folders];
+  const texts = [...roots, ...rootCertificates, ...[...new Set(files)].map(readIfPossible)];
+  return createSecureContext({ ca: [...new Set(texts.flatMap(splitChain))] });
+}
+
+function hashedFiles(folder: string): string[] {
+  try {
+    return readdirSync(folder).flatMap((name) => (/^[0-9a-f]{8}\.\d+$/.test(name) ? join(folder, name) : []));
+  } catch {
+    return [];
+  }
+}
+
+function readIfPossible(file: string | undefined): string {
+  try {
+    return file ? readFileSync(file, 'utf8') : '';
+  } catch {
+    return '';
+  }
+}
