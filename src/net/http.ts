@@ -1,3 +1,6 @@
+import { lookup } from 'node:dns';
+import type { LookupFunction } from 'node:net';
+import { unescape as unescapeQuery } from 'node:querystring';
 import type { SecureContext } from 'node:tls';
 import { Agent, type Dispatcher, ProxyAgent } from 'undici';
 import { cached } from '../base/concurrency.ts';
@@ -18,6 +21,9 @@ export interface HttpOptions extends ProxyOptions {
   ipVersion?: 4 | 6;
   /** For one whole request, in milliseconds. */
   timeout?: number;
+  connectTimeout?: number;
+  /** Addresses to use for these names, in place of the system's look-up. */
+  hosts?: Record<string, string>;
   /** Where proxy and trust variables are read. */
   env?: NodeJS.ProcessEnv;
 }
@@ -54,8 +60,10 @@ export class HttpClient {
   /** Any status is a reply. No reply is an `unreachable` error. */
   async request(request: Request): Promise<Reply> {
     let url = new URL(request.url);
+    const { origin } = url;
     for (let hop = 0; ; hop++) {
-      const reply = await this.#send(url, request);
+      // Headers may hold credentials, which are not for whomever we are redirected to.
+      const reply = await this.#send(url, url.origin === origin ? request : { ...request, headers: {} });
       const target = request.followRedirects && reply.status >= 300 && reply.status < 400 && reply.headers.location;
       if (!target || hop === MAX_REDIRECTS || !URL.canParse(target, url.href)) return reply;
       url = new URL(target, url);
@@ -102,16 +110,17 @@ export class HttpClient {
     const proxy = proxyFor(url, this.#options, this.#env);
     const secure = url.protocol === 'https:' || proxy?.protocol === 'https:';
     return cached(this.#dispatchers, `${secure} ${this.#trustsAll} ${proxy}`, () => {
-      const { insecure, ipVersion } = this.#options;
+      const { insecure, ipVersion, hosts } = this.#options;
       const connect = {
         secureContext: secure ? this.#secureContext() : undefined,
         rejectUnauthorized: !insecure,
-        timeout: this.#timeout,
+        lookup: hosts && lookupIn(hosts),
+        timeout: this.#options.connectTimeout ?? this.#timeout,
         // Node's default gives each address 250 ms, too little for a slow line.
         ...(ipVersion ? { family: ipVersion } : { autoSelectFamily: true, autoSelectFamilyAttemptTimeout: 2 * SECOND }),
       };
       return proxy
-        ? new ProxyAgent({ uri: proxy.href, requestTls: connect, proxyTls: connect })
+        ? new ProxyAgent({ uri: proxy.href, requestTls: connect, proxyTls: connect, proxyTunnel: false })
         : new Agent({ connect });
     });
   }
@@ -128,7 +137,7 @@ export class HttpClient {
 function exchange(dispatcher: Dispatcher, url: URL, request: Request, signal: AbortSignal): Promise<Reply> {
   const headers: Record<string, string> = { 'user-agent': `rehydrated/${VERSION}`, ...request.headers };
   if (url.username) {
-    const credentials = decodeURIComponent(`${url.username}:${url.password}`);
+    const credentials = unescapeQuery(`${url.username}:${url.password}`);
     headers.authorization = `Basic ${Buffer.from(credentials).toString('base64')}`;
   }
   const { method = 'GET', body } = request;
@@ -165,12 +174,23 @@ function exchange(dispatcher: Dispatcher, url: URL, request: Request, signal: Ab
   });
 }
 
+function lookupIn(hosts: Record<string, string>): LookupFunction {
+  return (name, options, done) => lookup(hosts[name] ?? name, options, done);
+}
+
 function unreachable(url: URL, cause: unknown): AcmeError {
   const code = codeOf(cause) ?? '';
   const message = `cannot reach ${url.host}: ${messageOf(cause) || code}`;
   if (code === 'CERT_NOT_YET_VALID' || code === 'CERT_HAS_EXPIRED') {
     const hint = `This machine's clock says ${formatTime(Date.now())}; if that is wrong, set it.`;
     return new AcmeError('wrong-clock', message, { hint, cause });
+  }
+  if (/^Proxy (response \(407\)|Authentication Required)/.test(messageOf(cause))) {
+    const hint = 'Set proxy_user, or put user:password in its URL.';
+    return new AcmeError('invalid-input', `the proxy wants credentials to reach ${url.host} (HTTP 407)`, {
+      hint,
+      cause,
+    });
   }
   const hint = UNKNOWN_ISSUER.test(code)
     ? 'For a private CA, name its root certificate in ca_bundle or add it to the system store.'

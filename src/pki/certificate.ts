@@ -3,7 +3,7 @@ import { AcmeError, messageOf } from '../base/errors.ts';
 import * as der from './der.ts';
 import { keyTypeOf, sameKey } from './keys.ts';
 import { sameNames } from './names.ts';
-import { splitChain } from './pem.ts';
+import { isWholeChain, splitChain } from './pem.ts';
 import * as x509 from './x509.ts';
 
 /** What decisions about a certificate rest on, as plain data. */
@@ -63,6 +63,7 @@ export interface Chain {
 /** Checks that a CA's answer is for these names and this key, and that each certificate is signed by the next. */
 export function verifyChain(pem: string, wanted: { names: readonly string[]; publicKey: KeyObject }): Chain {
   try {
+    if (!isWholeChain(pem)) throw new Error('it is not a whole PEM chain');
     const [certificate = '', ...issuers] = splitChain(pem);
     const leaf = readCertificate(certificate, 'it');
     const facts = factsOf(leaf);

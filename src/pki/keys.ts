@@ -1,13 +1,6 @@
 import { createPrivateKey, createPublicKey, generateKeyPair, type KeyObject } from 'node:crypto';
 import { AcmeError } from '../base/errors.ts';
-
-export type Curve = 'prime256v1' | 'secp384r1' | 'secp521r1';
-export type KeyAlgorithm = Curve | 'rsa';
-export type KeyType = Curve | `rsa-${number}`;
-
-export function keyType(algorithm: KeyAlgorithm, size: number): KeyType {
-  return algorithm === 'rsa' ? `rsa-${size}` : algorithm;
-}
+import type { KeyType } from './key-type.ts';
 
 export function keyTypeOf({ asymmetricKeyType, asymmetricKeyDetails }: KeyObject): string {
   if (asymmetricKeyType === 'rsa') return `rsa-${asymmetricKeyDetails?.modulusLength}`;

@@ -9,6 +9,12 @@ export function fromPem(label: string, text: string): Buffer[] {
     .map(([, , body]) => Buffer.from(body ?? '', 'base64'));
 }
 
+/** Whether a text has certificates, and none of them is cut off. */
+export function isWholeChain(text: string): boolean {
+  const begun = text.split('-----BEGIN CERTIFICATE-----').length - 1;
+  return begun > 0 && begun === fromPem('CERTIFICATE', text).length;
+}
+
 /** Each certificate of a chain as a PEM text of its own. */
 export function splitChain(text: string): string[] {
   return fromPem('CERTIFICATE', text).map((der) => toPem('CERTIFICATE', der));

@@ -1,0 +1,140 @@
+import type { KeyObject } from 'node:crypto';
+import * as v from 'valibot';
+import type { Context } from '../base/context.ts';
+import { AcmeError } from '../base/errors.ts';
+import { parseJson, tryJson } from '../base/json.ts';
+import type { HttpClient } from '../net/http.ts';
+import { bindExternalAccount, type ExternalAccount, jwkOf, signJws } from './jws.ts';
+import { isProblem } from './problem.ts';
+import { type Account, AccountSchema } from './resources.ts';
+import { locationIn, type Transport } from './transport.ts';
+
+/** An account that can sign requests to its CA. */
+export interface Session {
+  transport: Transport;
+  key: KeyObject;
+  url: string;
+}
+
+export interface Registration {
+  acceptTerms?: boolean;
+  /** E-mail addresses, or URIs. */
+  contact?: readonly string[];
+  externalAccount?: ExternalAccount;
+}
+
+export async function termsNotAccepted(transport: Transport, hint: string, context: Context): Promise<AcmeError> {
+  const { meta } = await transport.directory(context);
+  const terms = meta?.termsOfService ? `: ${meta.termsOfService} ` : '';
+  const message = `there is no account at ${transport.ca.directoryUrl} yet, and one needs your agreement to its terms`;
+  return new AcmeError('no-account', message + terms, { hint });
+}
+
+/** RFC 8555 §7.3. A key that is already registered gets its account back, so this is safe to repeat. */
+export async function createAccount(
+  transport: Transport,
+  key: KeyObject,
+  { acceptTerms, contact = [], externalAccount }: Registration,
+  context: Context,
+): Promise<Account> {
+  if (!acceptTerms) throw await termsNotAccepted(transport, 'Pass acceptTerms: true.', context);
+  const { newAccount, meta } = await transport.directory(context);
+  if (meta?.externalAccountRequired && !externalAccount) {
+    throw new AcmeError('no-account', 'this CA registers only accounts that are bound to one on its website', {
+      hint: 'Set eab_kid and eab_hmac_key (EAB_KID and EAB_HMAC_KEY in a shell config) to the values it gives you.',
+    });
+  }
+  const payload = {
+    termsOfServiceAgreed: true,
+    contact: contact.length > 0 ? contact.map(toUri) : undefined,
+    externalAccountBinding: externalAccount && bindExternalAccount(externalAccount, key, newAccount),
+  };
+  return postNewAccount(transport, key, payload, context);
+}
+
+/** RFC 8555 §7.3.1. */
+export async function findAccount(
+  transport: Transport,
+  key: KeyObject,
+  context: Context,
+): Promise<Account | undefined> {
+  try {
+    return await postNewAccount(transport, key, { onlyReturnExisting: true }, context);
+  } catch (error) {
+    if (isProblem(error, 'accountDoesNotExist')) return undefined;
+    throw error;
+  }
+}
+
+async function postNewAccount(
+  transport: Transport,
+  key: KeyObject,
+  payload: object,
+  context: Context,
+): Promise<Account> {
+  const { newAccount: url } = await transport.directory(context);
+  const what = 'the account';
+  return transport.post(
+    { key },
+    {
+      url,
+      what,
+      payload,
+      read: (reply) => ({ ...parseJson(AccountSchema, reply.body, what), url: locationIn(reply, url, what) }),
+    },
+    context,
+  );
+}
+
+/** RFC 8555 §7.3.2 and §7.3.6. With no changes, it only reads the account. */
+export function updateAccount(
+  session: Session,
+  changes: { contact?: readonly string[]; status?: 'deactivated' } | undefined,
+  context: Context,
+): Promise<Account> {
+  const { url } = session;
+  const what = 'the account';
+  const payload = changes && { ...changes, contact: changes.contact?.map(toUri) };
+  return session.transport.post(
+    session,
+    { url, what, payload, read: ({ body }) => ({ ...parseJson(AccountSchema, body, what), url }) },
+    context,
+  );
+}
+
+/** RFC 8555 §7.3.5. */
+export async function changeKey(session: Session, newKey: KeyObject, context: Context): Promise<void> {
+  const { transport } = session;
+  const { keyChange: url } = await transport.directory(context);
+  if (!url) throw new AcmeError('refused', 'this CA cannot change account keys');
+  const payload = signJws({ key: newKey }, { url }, { account: session.url, oldKey: jwkOf(session.key) });
+  try {
+    await transport.post(session, { url, what: 'the new account key', payload, read: () => {} }, context);
+  } catch (error) {
+    // If the reply was lost, the change went through and our second try was signed with a key that no longer counts.
+    if ((await findAccount(transport, newKey, context))?.url !== session.url) throw error;
+  }
+}
+
+const BindingSchema = v.object({ eab_kid: v.string(), eab_hmac_key: v.string() });
+
+/** ZeroSSL hands out binding credentials for an e-mail address. */
+export async function requestBinding(
+  http: HttpClient,
+  url: string,
+  email: string,
+  { signal }: Context,
+): Promise<ExternalAccount> {
+  const headers = { 'content-type': 'application/x-www-form-urlencoded' };
+  const body = new URLSearchParams({ email: email.replace(/^mailto:/, '') }).toString();
+  const reply = await http.request({ url, method: 'POST', headers, body, signal });
+  const binding = tryJson(BindingSchema, reply.body);
+  if (binding) return { kid: binding.eab_kid, hmacKey: binding.eab_hmac_key };
+  throw new AcmeError('refused', `${new URL(url).host} gave no credentials for ${email} (HTTP ${reply.status})`, {
+    hint: "Check the contact setting, or set eab_kid and eab_hmac_key from the CA's website.",
+  });
+}
+
+function toUri(contact: string): string {
+  return /^[a-z]+:/i.test(contact) ? contact : `mailto:${contact}`;
+}

@@ -1,0 +1,140 @@
+import { createHash, type KeyObject } from 'node:crypto';
+import type { Context } from '../base/context.ts';
+import { AcmeError, codeOf } from '../base/errors.ts';
+import { parseJson } from '../base/json.ts';
+import { MINUTE } from '../base/time.ts';
+import { isTransient, retryAfter } from '../net/retry.ts';
+import { isIp, normalizeName } from '../pki/names.ts';
+import type { Session } from './account.ts';
+import { thumbprintOf } from './jws.ts';
+import { type Polled, poll } from './poll.ts';
+import { describeProblem, hintFor } from './problem.ts';
+import { type Authorization, AuthorizationSchema, type Challenge, ChallengeSchema } from './resources.ts';
+import type { Proof } from './solver.ts';
+import type { Post } from './transport.ts';
+
+const VALIDATION_TIMEOUT = 5 * MINUTE;
+
+export async function getAuthorization(session: Session, url: string, context: Context): Promise<Authorization> {
+  return (await session.transport.post(session, authorizationRequest(url, context), context)).value;
+}
+
+/** RFC 8555 §7.5.2. */
+export async function deactivateAuthorization(session: Session, url: string, context: Context): Promise<void> {
+  const request = { ...authorizationRequest(url, context), payload: { status: 'deactivated' } };
+  await session.transport.post(session, request, context);
+}
+
+/** The name as it was ordered, with its `*.` if it had one. */
+export function nameOf({ identifier, wildcard }: Authorization): string {
+  const value = isIp(identifier.value) ? normalizeName(identifier.value) : identifier.value.toLowerCase();
+  return wildcard && !value.startsWith('*.') ? `*.${value}` : value;
+}
+
+/** What must be published for an authorization's challenge of the given type. */
+export function proofFor(authorization: Authorization, type: string, accountKey: KeyObject): Proof {
+  const name = nameOf(authorization);
+  const challenge = authorization.challenges.find((offered) => offered.type === type);
+  if (!challenge) {
+    const offered = authorization.challenges.map((other) => other.type).join(', ') || 'nothing';
+    throw new AcmeError('challenge-failed', `the CA does not offer ${type} for ${name}`, {
+      hint: `It offers ${offered}; set "challenge" to one of those.`,
+    });
+  }
+  // The token becomes a file name and a hook's argument, so it must be base64url and nothing else (§8.1).
+  const { token = '' } = challenge;
+  const needsToken = token !== '' || ['http-01', 'dns-01', 'tls-alpn-01'].includes(type);
+  if (needsToken && !/^[\w-]{1,200}$/.test(token)) {
+    throw new AcmeError('malformed', `the CA's challenge token for ${name} is not base64url`);
+  }
+  const keyAuthorization = `${token}.${thumbprintOf(accountKey)}`;
+  const digest = createHash('sha256').update(keyAuthorization).digest();
+  const value =
+    type === 'dns-01'
+      ? digest.toString('base64url')
+      : type === 'tls-alpn-01'
+        ? digest.toString('hex')
+        : keyAuthorization;
+  return { type, domain: name.replace(/^\*\./, ''), token, keyAuthorization, value, challenge };
+}
+
+export interface Validation {
+  /** The body that tells the CA to begin; empty for the standard challenges. */
+  payload?: object;
+  timeout?: number;
+}
+
+/** Asks the CA to check a challenge, and returns the authorization once it has a verdict (RFC 8555 §7.5.1). */
+export async function validate(
+  session: Session,
+  authorization: Authorization,
+  challenge: Challenge,
+  { payload = {}, timeout = VALIDATION_TIMEOUT }: Validation,
+  context: Context,
+): Promise<Authorization> {
+  const begun =
+    challenge.status === 'pending' ? await begin(session, authorization, challenge, payload, context) : undefined;
+  if (begun?.value.status === 'valid') return { ...authorization, status: 'valid', challenges: [begun.value] };
+  // smallstep checks at once, and leaves a challenge that failed pending for good.
+  if (begun?.value.error && begun.value.status !== 'processing') {
+    return { ...authorization, status: 'invalid', challenges: [begun.value] };
+  }
+  return poll(
+    {
+      doing: `validating ${nameOf(authorization)}`,
+      timeout,
+      retryAt: begun?.retryAt,
+      fetch: () => session.transport.post(session, authorizationRequest(authorization.url, context), context),
+      isDone: ({ status }) => status !== 'pending' && status !== 'processing',
+    },
+    context,
+  );
+}
+
+async function begin(
+  session: Session,
+  authorization: Authorization,
+  { url }: Challenge,
+  payload: object,
+  context: Context,
+): Promise<Polled<Challenge> | undefined> {
+  const what = `the challenge for ${nameOf(authorization)}`;
+  const read: Post<Polled<Challenge>>['read'] = (reply) => ({
+    value: parseJson(ChallengeSchema, reply.body, what),
+    retryAt: retryAfter(reply, context.clock.now()),
+  });
+  try {
+    return await session.transport.post(session, { url, what, payload, read }, context);
+  } catch (error) {
+    if (codeOf(error) !== 'refused' || isTransient(error)) throw error;
+    // A CA may refuse to begin twice, which is what a retry after a lost reply looks like.
+    const { status, challenges } = await getAuthorization(session, authorization.url, context);
+    if (status === 'pending' && challenges.every((other) => other.status === 'pending')) throw error;
+    return undefined;
+  }
+}
+
+export function failedChallenge({ challenges }: Authorization): Challenge | undefined {
+  return challenges.find(({ error }) => error);
+}
+
+export function authorizationFailure(authorization: Authorization): AcmeError {
+  const problem = failedChallenge(authorization)?.error;
+  const reason = problem ? describeProblem(problem) : `its authorization is ${authorization.status}`;
+  return new AcmeError('challenge-failed', `the CA could not validate ${nameOf(authorization)}: ${reason}`, {
+    problem,
+    hint: hintFor(problem) ?? 'Run "acme check" to find out why.',
+  });
+}
+
+function authorizationRequest(url: string, { clock }: Context): Post<Polled<Authorization>> {
+  const what = 'the authorization';
+  return {
+    url,
+    what,
+    read: (reply) => ({
+      value: { ...parseJson(AuthorizationSchema, reply.body, what), url },
+      retryAt: retryAfter(reply, clock.now()),
+    }),
+  };
+}

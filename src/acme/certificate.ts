@@ -1,0 +1,64 @@
+import type { Context } from '../base/context.ts';
+import { AcmeError } from '../base/errors.ts';
+import { rootNameOf } from '../pki/certificate.ts';
+import { isWholeChain } from '../pki/pem.ts';
+import type { Session } from './account.ts';
+import type { Signer } from './jws.ts';
+import { isProblem } from './problem.ts';
+import type { Order } from './resources.ts';
+import { REVOCATION_REASONS, type RevocationReason } from './revocation-reasons.ts';
+import type { Post, Transport } from './transport.ts';
+
+const MAX_ALTERNATES = 8;
+
+/** The PEM chain of a valid order; of several, the one whose root has the preferred common name (RFC 8555 §7.4.2). */
+export async function downloadChain(
+  session: Session,
+  order: Order,
+  preferredRoot: string | undefined,
+  context: Context,
+): Promise<string> {
+  if (!order.certificate) throw new AcmeError('malformed', `the order is ${order.status} and names no certificate`);
+  const first = await session.transport.post(session, chainRequest(order.certificate), context);
+  if (!preferredRoot) return first.pem;
+  const roots: (string | undefined)[] = [];
+  for (const url of [undefined, ...first.alternates.slice(0, MAX_ALTERNATES)]) {
+    const { pem } = url ? await session.transport.post(session, chainRequest(url), context) : first;
+    roots.push(rootNameOf(pem));
+    if (roots.at(-1) === preferredRoot) return pem;
+  }
+  // Roots are retired without notice, and the default chain is better than an expired certificate.
+  context.log.warn(`no chain leads to "${preferredRoot}", so the default is used; the CA offers: ${roots.join(', ')}`);
+  return first.pem;
+}
+
+function chainRequest(url: string): Post<{ pem: string; alternates: string[] }> {
+  return {
+    url,
+    what: 'the download',
+    read({ body, headers }) {
+      if (!isWholeChain(body)) throw new AcmeError('malformed', 'the download is not a whole PEM chain');
+      const links = [...(headers.link ?? '').matchAll(/<([^>]+)>[^,]*;\s*rel="?alternate"?/gi)];
+      const alternates = links.flatMap(([, link = '']) => (URL.canParse(link, url) ? new URL(link, url).href : []));
+      return { pem: body, alternates };
+    },
+  };
+}
+
+/** RFC 8555 §7.6. The signer is the account, or the certificate's own key. Revoking twice is no error. */
+export async function revokeCertificate(
+  transport: Transport,
+  signer: Signer,
+  certificate: Buffer,
+  reason: RevocationReason | undefined,
+  context: Context,
+): Promise<void> {
+  const { revokeCert: url } = await transport.directory(context);
+  if (!url) throw new AcmeError('refused', 'this CA does not revoke certificates');
+  const payload = { certificate: certificate.toString('base64url'), reason: reason && REVOCATION_REASONS[reason] };
+  try {
+    await transport.post(signer, { url, what: 'the revocation', payload, read: () => {} }, context);
+  } catch (error) {
+    if (!isProblem(error, 'alreadyRevoked')) throw error;
+  }
+}

@@ -1,0 +1,46 @@
+import type { Context } from '../base/context.ts';
+import { AcmeError } from '../base/errors.ts';
+import { formatDuration, SECOND } from '../base/time.ts';
+
+const FIRST_DELAY = 25;
+const GROWTH = 2.5;
+const LONGEST_DELAY = 10 * SECOND;
+
+/** A resource, and when the CA would like to be asked for it again. */
+export interface Polled<T> {
+  value: T;
+  retryAt?: Date;
+}
+
+export interface Poll<T> {
+  /** Completes "the CA is still …". */
+  doing: string;
+  timeout: number;
+  /** The Retry-After of the request that set the CA to work. */
+  retryAt?: Date;
+  fetch(): Promise<Polled<T>>;
+  isDone(value: T): boolean;
+}
+
+/** Asks soon, then less and less often, and never before the CA's Retry-After (RFC 8555 §7.5.1). */
+export async function poll<T>({ doing, timeout, retryAt, fetch, isDone }: Poll<T>, context: Context): Promise<T> {
+  const { clock, log, signal } = context;
+  const deadline = clock.now() + timeout;
+  const hide = log.show(`the CA is ${doing}`);
+  try {
+    for (let delay = FIRST_DELAY; ; delay = Math.min(delay * GROWTH, LONGEST_DELAY)) {
+      const left = deadline - clock.now();
+      const asked = (retryAt?.getTime() ?? 0) - clock.now();
+      if (asked > 0 && asked > left) {
+        throw new AcmeError('timeout', `the CA is still ${doing}, and asks us to come back later`, { retryAt });
+      }
+      if (left <= 0) throw new AcmeError('timeout', `the CA is still ${doing} after ${formatDuration(timeout)}`);
+      await clock.sleep(Math.max(asked, Math.min(delay, left)), signal);
+      const polled = await fetch();
+      if (isDone(polled.value)) return polled.value;
+      retryAt = polled.retryAt;
+    }
+  } finally {
+    hide();
+  }
+}

@@ -1,0 +1,49 @@
+import { AcmeError, type Problem } from '../base/errors.ts';
+import { tryJson } from '../base/json.ts';
+import type { Reply } from '../net/http.ts';
+import { retryAfter } from '../net/retry.ts';
+import { ProblemSchema } from './resources.ts';
+
+const PREFIX = 'urn:ietf:params:acme:error:';
+const LONGEST_DETAIL = 1000;
+
+const HINTS: Record<string, string> = {
+  accountDoesNotExist: 'Run "acme register --accept-terms".',
+  caa: "Add this CA to the domain's CAA records, or remove them.",
+  connection: 'Check that the name points at this machine and that the port is open from the internet.',
+  dns: 'Check that the name exists in public DNS and that its name servers answer.',
+  externalAccountRequired: "Set eab_kid and eab_hmac_key to the values from the CA's website.",
+  invalidContact: 'Correct the contact setting.',
+  rateLimited: 'Use --dry-run while you experiment.',
+  rejectedIdentifier: 'Correct or remove that name.',
+};
+
+export function isProblem(error: unknown, ...types: string[]): boolean {
+  return error instanceof AcmeError && types.some((type) => error.problem?.type === PREFIX + type);
+}
+
+export function hintFor(problem: Problem | undefined): string | undefined {
+  return problem?.type.startsWith(PREFIX) ? HINTS[problem.type.slice(PREFIX.length)] : undefined;
+}
+
+/** A problem and its subproblems (RFC 8555 §6.7.1), as one line. */
+export function describeProblem({ type, detail, identifier, subproblems = [] }: Problem): string {
+  const kind = type.replace(PREFIX, '');
+  const text = detail ? `${detail.slice(0, LONGEST_DETAIL)} (${kind})` : kind;
+  return [identifier ? `${identifier.value}: ${text}` : text, ...subproblems.map(describeProblem)].join('; ');
+}
+
+/** The error for a reply that is not a success. `what` completes "the CA refused …". */
+export function refusal(what: string, method: string, reply: Reply, now: number): AcmeError {
+  const { status, body } = reply;
+  const parsed = tryJson(ProblemSchema, body);
+  const problem = parsed && (parsed.detail || parsed.type !== 'about:blank') ? parsed : undefined;
+  const reason = problem ? describeProblem(problem) : `HTTP ${status}`;
+  const headers = Object.entries(reply.headers).map(([name, value]) => `${name}: ${value}`);
+  return new AcmeError('refused', `the CA ${status >= 500 ? 'failed on' : 'refused'} ${what}: ${reason}`, {
+    problem,
+    hint: hintFor(problem),
+    retryAt: retryAfter(reply, now),
+    reply: { method, status, body, headers: headers.join('\n') },
+  });
+}

@@ -1,0 +1,122 @@
+import { type KeyedQueue, settleAll } from '../base/concurrency.ts';
+import type { Context } from '../base/context.ts';
+import { explain, throwIfAborted } from '../base/errors.ts';
+import type { Session } from './account.ts';
+import {
+  authorizationFailure,
+  failedChallenge,
+  getAuthorization,
+  nameOf,
+  proofFor,
+  validate,
+} from './authorization.ts';
+import type { Authorization } from './resources.ts';
+import type { Proof, Solver } from './solver.ts';
+
+/** Hears of proofs in batches, the way hooks do. It may be the one that really publishes them. */
+export interface Witness {
+  presented(proofs: Proof[]): Promise<void>;
+  rejected(proof: Proof, reply: string): Promise<void>;
+  cleanedUp(proofs: Proof[]): Promise<void>;
+}
+
+export interface Solving {
+  solver: Solver;
+  /** Shared by everything that may use the same slots. */
+  slots: KeyedQueue;
+  witness?: Witness;
+  validationTimeout?: number;
+}
+
+interface Task {
+  authorization: Authorization;
+  proof: Proof;
+  slot: string;
+}
+
+/** Makes pending authorizations valid, as many at a time as their slots allow. */
+export async function solve(
+  session: Session,
+  pending: Authorization[],
+  solving: Solving,
+  context: Context,
+): Promise<void> {
+  const { solver, slots } = solving;
+  const tasks = await settleAll(
+    pending.map(async (authorization): Promise<Task> => {
+      const proof = proofFor(authorization, solver.type, session.key);
+      // Two orders can share an authorization, so that is the slot of a proof that names none.
+      const slot = (await solver.slot?.(proof, { signal: context.signal })) ?? authorization.url;
+      return { authorization, proof, slot };
+    }),
+  );
+  for (const round of intoRounds(tasks)) {
+    await slots.run(
+      round.map(({ slot }) => slot),
+      async (waited) =>
+        solveRound(session, waited ? await stillOpen(session, round, context) : round, solving, context),
+    );
+  }
+}
+
+/** The first task of each slot, then the second of each, and so on. */
+function intoRounds(tasks: Task[]): Task[][] {
+  const rounds: Task[][] = [];
+  for (const task of tasks) {
+    const free = rounds.find((round) => round.every(({ slot }) => slot !== task.slot));
+    if (free) free.push(task);
+    else rounds.push([task]);
+  }
+  return rounds;
+}
+
+/** Whoever had the slot before us may have settled the very same authorization. */
+async function stillOpen(session: Session, round: Task[], context: Context): Promise<Task[]> {
+  const current = await settleAll(
+    round.map(({ authorization }) => getAuthorization(session, authorization.url, context)),
+  );
+  const failed = current.find(({ status }) => status === 'invalid');
+  if (failed) throw authorizationFailure(failed);
+  return round.filter((_, index) => current[index]?.status !== 'valid');
+}
+
+async function solveRound(session: Session, round: Task[], solving: Solving, context: Context): Promise<void> {
+  if (round.length === 0) return;
+  const proofs = round.map(({ proof }) => proof);
+  await published(proofs, solving, context, async () => {
+    await settleAll(proofs.map(async (proof) => solving.solver.wait?.(proof, { signal: context.signal })));
+    await settleAll(round.map((task) => validateTask(session, task, solving, context)));
+  });
+}
+
+/** Keeps proofs published while a task runs, and cleans up whatever happens. */
+export async function published<T>(
+  proofs: Proof[],
+  { solver, witness }: Pick<Solving, 'solver' | 'witness'>,
+  { signal, log }: Context,
+  task: () => Promise<T>,
+): Promise<T> {
+  throwIfAborted(signal);
+  let presented = false;
+  try {
+    await settleAll(proofs.map(async (proof) => solver.present(proof, { signal })));
+    presented = true;
+    await witness?.presented(proofs);
+    return await task();
+  } finally {
+    // A failure here must neither hide the first one nor waste validations that passed.
+    const report = (error: unknown): void =>
+      log[presented ? 'warn' : 'debug'](`could not clean up a challenge: ${explain(error)}`);
+    await Promise.all(proofs.map((proof) => (async () => solver.cleanUp(proof))().catch(report)));
+    if (presented) await witness?.cleanedUp(proofs).catch(report);
+  }
+}
+
+async function validateTask(session: Session, task: Task, solving: Solving, context: Context): Promise<void> {
+  const { authorization, proof } = task;
+  const options = { payload: solving.solver.response?.(proof), timeout: solving.validationTimeout };
+  const result = await validate(session, authorization, proof.challenge, options, context);
+  if (result.status === 'valid') return context.log.info(`${nameOf(authorization)} passed ${proof.type}`);
+  await solving.witness?.rejected(proof, JSON.stringify(failedChallenge(result) ?? result));
+  throw authorizationFailure(result);
+}
