@@ -1,0 +1,72 @@
+import { once } from 'node:events';
+import { createServer, type ListenOptions, type Server, type Socket } from 'node:net';
+import { AcmeError, codeOf, messageOf } from '../base/errors.ts';
+import { type Address, formatAddress } from '../net/address.ts';
+
+/** An address, or whichever socket systemd passed first. */
+export type Listen = Address | 'systemd';
+
+const FIRST_PASSED_DESCRIPTOR = 3;
+
+const HINTS: Record<string, string> = {
+  EADDRINUSE: 'If your web server has that port, set wellknown to a folder that it serves, in place of listen.',
+  EACCES: 'Ports below 1024 need root, CAP_NET_BIND_SERVICE or a systemd socket.',
+};
+
+/** Passed sockets belong to the process, and cannot be opened again once closed. */
+let passed: Promise<Server[]> | undefined;
+
+/** Hands connections to `accept` until the returned function is called. */
+export async function listen(where: Listen, accept: (socket: Socket) => void): Promise<() => Promise<void>> {
+  passed ??= adoptPassedSockets();
+  const inherited = (await passed).find((server) => where === 'systemd' || portOf(server) === where.port);
+  const server = inherited ?? (await bind(where));
+  const sockets = new Set<Socket>();
+  const onConnection = (socket: Socket): void => {
+    sockets.add(socket.on('close', () => sockets.delete(socket)));
+    accept(socket);
+  };
+  server.on('connection', onConnection);
+  return async () => {
+    server.off('connection', onConnection);
+    for (const socket of sockets) socket.destroy();
+    if (!inherited) await once(server.close(), 'close');
+  };
+}
+
+async function bind(where: Listen): Promise<Server> {
+  if (where === 'systemd') {
+    throw new AcmeError('invalid-input', 'listen is "systemd", but no socket was passed to this process', {
+      hint: 'Start it through its socket unit, or give listen an address.',
+    });
+  }
+  try {
+    return await open({ port: where.port, host: where.host || undefined });
+  } catch (cause) {
+    const message = `cannot listen on ${formatAddress(where)}: ${messageOf(cause).replace(/^listen /, '')}`;
+    throw new AcmeError('system', message, { hint: HINTS[codeOf(cause) ?? ''], cause });
+  }
+}
+
+/** See sd_listen_fds(3). */
+function adoptPassedSockets(): Promise<Server[]> {
+  const count = Number(process.env.LISTEN_PID) === process.pid ? Number(process.env.LISTEN_FDS) || 0 : 0;
+  return Promise.all(
+    Array.from({ length: count }, async (_, index) => {
+      const server = await open({ fd: FIRST_PASSED_DESCRIPTOR + index });
+      // Between challenges, nobody else is listening.
+      return server.unref().on('connection', (socket) => server.listenerCount('connection') === 1 && socket.destroy());
+    }),
+  );
+}
+
+async function open(options: ListenOptions | { fd: number }): Promise<Server> {
+  const server = createServer().listen(options);
+  await once(server, 'listening');
+  return server;
+}
+
+function portOf(server: Server): number | undefined {
+  const address = server.address();
+  return typeof address === 'object' ? address?.port : undefined;
+}

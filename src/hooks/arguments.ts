@@ -1,0 +1,42 @@
+import { withIpPrefix } from '../pki/names.ts';
+import type { CertificateEvent, ChallengeEvent, EventName, HookEvents } from './events.ts';
+
+const challenge = ({ domain, token, value, type }: ChallengeEvent): string[] => [
+  domain,
+  token,
+  // dehydrated has openssl print the digest with colons, and hooks paste it into a DER: extension.
+  type === 'tls-alpn-01' ? value.replace(/..(?!$)/g, '$&:') : value,
+];
+
+const files = (event: CertificateEvent): string[] => [
+  event.keyFile,
+  event.certFile,
+  event.fullchainFile,
+  event.chainFile,
+];
+
+/** dehydrated's hook protocol: each event's name, and the arguments that follow it. */
+export const PROTOCOL: { [Name in EventName]: [string, (event: HookEvents[Name]) => string[]] } = {
+  startup: ['startup_hook', () => []],
+  generateCsr: [
+    'generate_csr',
+    // A lone name is followed by a space, as under dehydrated.
+    ({ domain, folder, names }) => [
+      withIpPrefix(domain),
+      folder,
+      `${withIpPrefix(domain)} ${names.slice(1).map(withIpPrefix).join(' ')}`,
+    ],
+  ],
+  deployChallenge: ['deploy_challenge', challenge],
+  cleanChallenge: ['clean_challenge', challenge],
+  invalidChallenge: ['invalid_challenge', ({ domain, reply }) => [domain, reply]],
+  syncCert: ['sync_cert', (event) => [...files(event), event.csrFile]],
+  deployCert: ['deploy_cert', (event) => [withIpPrefix(event.domain), ...files(event), String(event.timestamp)]],
+  unchangedCert: ['unchanged_cert', (event) => [withIpPrefix(event.domain), ...files(event)]],
+  deployOcsp: ['deploy_ocsp', ({ domain, ocspFile, timestamp }) => [withIpPrefix(domain), ocspFile, String(timestamp)]],
+  requestFailure: [
+    'request_failure',
+    ({ status, body, method, headers }) => [String(status), body, method.toLowerCase(), headers],
+  ],
+  exit: ['exit_hook', ({ error }) => (error === undefined ? [] : [error])],
+};

@@ -1,0 +1,76 @@
+import type { Semaphore } from '../base/concurrency.ts';
+import type { Context } from '../base/context.ts';
+import { PROTOCOL } from './arguments.ts';
+import type { EventName, HookEvents, HookSpec } from './events.ts';
+import { invocation } from './program.ts';
+
+export interface HookOptions {
+  hooks: readonly HookSpec[];
+  /** Give a program all of a batch's challenges in one call. */
+  chain: boolean;
+  timeout?: number;
+  env: NodeJS.ProcessEnv;
+  /** dehydrated's variables, added to `env`. */
+  variables: Record<string, string>;
+  /** Admits one program at a time, across all certificates. */
+  turn: Semaphore;
+  /** Keep programs off our standard output, which carries a result. */
+  stdout?: 'stderr';
+}
+
+/** Tells the user's hooks what is happening. */
+export class Hooks {
+  readonly #options: HookOptions;
+
+  constructor(options: HookOptions) {
+    this.#options = options;
+  }
+
+  /** Stops at the first hook that fails. Returns what the hooks answered, which only `generateCsr` asks for. */
+  async emit<Name extends EventName>(name: Name, events: HookEvents[Name][], context: Context): Promise<string> {
+    let answer = '';
+    for (const call of this.#calls(name, events, context)) answer += await call();
+    return answer;
+  }
+
+  /** Makes every call even if one fails, and then throws the first failure. */
+  async emitToAll<Name extends EventName>(name: Name, events: HookEvents[Name][], context: Context): Promise<void> {
+    const failures: unknown[] = [];
+    for (const call of this.#calls(name, events, context)) await call().catch((error: unknown) => failures.push(error));
+    if (failures.length > 0) throw failures[0];
+  }
+
+  /** Runs the `reload` setting, the one place where the user asks for a shell. */
+  async runShell(command: string, context: Context, timeout?: number): Promise<void> {
+    const { env, variables, turn } = this.#options;
+    const { runProcess } = await import('./process.ts');
+    const call = { label: `the reload command "${command}"`, file: '/bin/sh', args: ['-c', command], timeout };
+    await turn.run(() => runProcess({ ...call, env: { ...env, ...variables } }, context));
+  }
+
+  #calls<Name extends EventName>(name: Name, events: HookEvents[Name][], context: Context): (() => Promise<string>)[] {
+    const { hooks, chain, timeout, env, variables, turn, stdout } = this.#options;
+    const [verb, toArguments] = PROTOCOL[name];
+    return hooks.flatMap((hook) => {
+      if (hook.kind === 'module') {
+        return events.map((event) => async () => {
+          const { callModule } = await import('./module.ts');
+          return callModule(hook.path, name, event, context, timeout);
+        });
+      }
+      return (chain ? [events] : events.map((event) => [event])).map((batch) => async () => {
+        const { runProcess } = await import('./process.ts');
+        const label = `${verb} of the hook ${hook.kind === 'program' ? hook.path : hook.name}`;
+        const command = {
+          ...invocation(hook, [verb, ...batch.flatMap(toArguments)], variables),
+          label,
+          timeout,
+          env: { ...env, ...variables },
+          stdout: name === 'generateCsr' ? ('capture' as const) : stdout,
+        };
+        context.log.debug(`calling ${label}`);
+        return turn.run(() => runProcess(command, context));
+      });
+    });
+  }
+}

@@ -1,0 +1,112 @@
+import { type ChildProcess, spawn } from 'node:child_process';
+import { Writable } from 'node:stream';
+import { isatty } from 'node:tty';
+import type { Context } from '../base/context.ts';
+import { AcmeError, abortError, codeOf, throwIfAborted } from '../base/errors.ts';
+import { formatDuration, HOUR, SECOND } from '../base/time.ts';
+
+/** Some DNS hooks sleep for twenty minutes. */
+export const DEFAULT_TIMEOUT = HOUR;
+
+const GRACE = 2 * SECOND;
+const MAX_CAPTURE = 1 << 20;
+
+export interface Command {
+  /** Names it in errors. */
+  label: string;
+  file: string;
+  args: string[];
+  env: NodeJS.ProcessEnv;
+  timeout?: number;
+  /** Return its standard output, or send that to our standard error, in place of sharing ours. */
+  stdout?: 'capture' | 'stderr';
+  /** Text for it to read from descriptor 3, which keeps it out of the argument list. */
+  fd3?: string;
+}
+
+/** Runs the user's program to its end. A status other than 0 is an error. */
+export async function runProcess(command: Command, { log, signal }: Context): Promise<string> {
+  throwIfAborted(signal);
+  // At a terminal the program stays in the foreground group, so it can ask questions and take its time.
+  // Otherwise it gets a group of its own, so that a time-out ends its children too.
+  const interactive = [0, 1, 2].some(isatty);
+  const timeout = command.timeout ?? (interactive ? undefined : DEFAULT_TIMEOUT);
+  const stdout = command.stdout === 'capture' ? 'pipe' : command.stdout === 'stderr' ? 2 : 'inherit';
+  const reclaimTerminal = log.yieldTerminal();
+  const child = spawn(command.file, command.args.map(fitArgument), {
+    env: command.env,
+    detached: !interactive,
+    stdio: ['inherit', stdout, 'inherit', command.fd3 === undefined ? 'ignore' : 'pipe'],
+  });
+  const channel = child.stdio[3];
+  if (channel instanceof Writable) channel.on('error', () => {}).end(command.fd3);
+  let output = '';
+  child.stdout?.setEncoding('utf8').on('data', (text: string) => {
+    if (output.length < MAX_CAPTURE) output += text;
+  });
+
+  let stopped: AcmeError | undefined;
+  let killer: NodeJS.Timeout | undefined;
+  const stop = (reason: AcmeError): void => {
+    stopped ??= reason;
+    send(child, 'SIGTERM', !interactive);
+    killer ??= setTimeout(() => send(child, 'SIGKILL', !interactive), GRACE);
+  };
+  const abort = (): void => signal && stop(abortError(signal));
+  const timer = timeout === undefined ? undefined : setTimeout(() => stop(timedOut(command.label, timeout)), timeout);
+  signal?.addEventListener('abort', abort);
+  try {
+    const failure = await ending(child, command.label);
+    if (stopped) send(child, 'SIGKILL', !interactive);
+    if (failure) throwIfAborted(signal);
+    if (stopped ?? failure) throw stopped ?? failure;
+    return output;
+  } finally {
+    clearTimeout(timer);
+    clearTimeout(killer);
+    signal?.removeEventListener('abort', abort);
+    for (const stream of child.stdio) stream?.destroy();
+    reclaimTerminal();
+  }
+}
+
+export function timedOut(label: string, timeout: number): AcmeError {
+  return new AcmeError('hook-failed', `${label} timed out after ${formatDuration(timeout)}`, {
+    hint: 'If it needs longer, raise hook_timeout.',
+  });
+}
+
+function ending(child: ChildProcess, label: string): Promise<AcmeError | undefined> {
+  return new Promise((resolve) => {
+    child.on('error', (cause) => {
+      const hint =
+        codeOf(cause) === 'EACCES'
+          ? 'Make it executable with chmod +x.'
+          : 'Check its path, and that its #! line names a program that exists and has no Windows line ending.';
+      resolve(new AcmeError('hook-failed', `${label} could not be started (${codeOf(cause)})`, { hint, cause }));
+    });
+    child.on('exit', (status, signal) => {
+      const outcome = signal ? `was ended by ${signal}` : `failed with exit status ${status}`;
+      const finish = (): void =>
+        resolve(status === 0 ? undefined : new AcmeError('hook-failed', `${label} ${outcome}`));
+      // Its output is normally complete when the pipe closes, but a daemon that it started may hold that open.
+      if (!child.stdout || child.stdout.readableEnded) return finish();
+      child.stdout.on('end', finish);
+      setTimeout(finish, GRACE).unref();
+    });
+  });
+}
+
+function send(child: ChildProcess, signal: NodeJS.Signals, wholeGroup: boolean): void {
+  try {
+    if (wholeGroup && child.pid) process.kill(-child.pid, signal);
+    else child.kill(signal);
+  } catch {
+    // It has ended already.
+  }
+}
+
+/** A server's reply may hold a NUL or be longer than the kernel allows one argument to be. */
+function fitArgument(text: string): string {
+  return text.replaceAll('\0', '').slice(0, 32_000);
+}

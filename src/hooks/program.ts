@@ -1,0 +1,52 @@
+import { closeSync, openSync, readSync } from 'node:fs';
+import type { HookSpec } from './events.ts';
+import type { Command } from './process.ts';
+import { quote } from './shell.ts';
+
+const CALL_FUNCTION = `IFS= read -r -d '' __code <&3; exec 3<&-; eval "$__code"; unset __code; set -o pipefail -f; "$@"`;
+
+/** How to call a program, or a shell config's function, with these arguments and variables. */
+export function invocation(
+  hook: Exclude<HookSpec, { kind: 'module' }>,
+  args: string[],
+  variables: Record<string, string>,
+): Pick<Command, 'file' | 'args' | 'fd3'> {
+  if (hook.kind === 'function') {
+    // The config's own values come back with its definitions, so this certificate's are set again after them.
+    const exports = Object.entries(variables).map(([name, value]) => `export ${name}=${quote(value)}`);
+    return {
+      file: 'bash',
+      args: ['-c', CALL_FUNCTION, 'hook', hook.name, ...args],
+      fd3: [hook.definitions, ...exports].join('\n'),
+    };
+  }
+  // dehydrated is bash, which runs a script that has no #! line itself.
+  return isBareScript(hook.path)
+    ? { file: 'bash', args: ['-c', '"$0" "$@"', hook.path, ...args] }
+    : { file: hook.path, args };
+}
+
+/** A file's first bytes, or nothing if it cannot be read. */
+export function headOf(path: string): string {
+  try {
+    const descriptor = openSync(path, 'r');
+    try {
+      const head = Buffer.alloc(256);
+      return head.toString('latin1', 0, readSync(descriptor, head));
+    } finally {
+      closeSync(descriptor);
+    }
+  } catch {
+    return '';
+  }
+}
+
+function isBareScript(path: string): boolean {
+  const head = path.includes('/') ? headOf(path) : '';
+  return head !== '' && !head.startsWith('#!') && !head.includes('\0');
+}
+
+/** A JavaScript file is imported, unless a #! line says that it is a program. */
+export function hookAt(path: string): HookSpec {
+  return { kind: /\.[cm]?js$/.test(path) && !headOf(path).startsWith('#!') ? 'module' : 'program', path };
+}

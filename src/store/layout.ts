@@ -1,0 +1,43 @@
+import { join } from 'node:path';
+
+/** The files of a set that dehydrated has too, and so also gets under its timestamped names. */
+export const PEM_FILES = ['privkey.pem', 'cert.pem', 'chain.pem', 'fullchain.pem', 'cert.csr'] as const;
+export const FORMAT_FILES = { pkcs12: 'keystore.p12', combined: 'combined.pem' } as const;
+
+export type Format = keyof typeof FORMAT_FILES;
+export type SetFile = (typeof PEM_FILES)[number] | (typeof FORMAT_FILES)[Format];
+export type SetContents = Partial<Record<SetFile, string | Buffer>>;
+
+export const SET_FILES: readonly SetFile[] = [...PEM_FILES, ...Object.values(FORMAT_FILES)];
+
+/** The paths inside one certificate's folder. */
+export class Layout {
+  readonly folder: string;
+
+  constructor(certsDir: string, alias: string) {
+    this.folder = join(certsDir, alias);
+  }
+
+  /** What servers are pointed at, and the files that lie beside those. */
+  live(name: SetFile | 'ocsp.der' | 'privkey.roll.pem' | 'state.json' | 'config'): string {
+    return `${this.folder}/${name}`;
+  }
+
+  /** dehydrated's name: cert.pem of time 17 is cert-17.pem. */
+  stamped(name: SetFile | 'ocsp.der', timestamp: number): string {
+    return join(this.folder, name.replace('.', `-${timestamp}.`));
+  }
+
+  /** The one link that a renewal replaces. */
+  get current(): string {
+    return join(this.folder, 'current');
+  }
+
+  get sets(): string {
+    return join(this.folder, 'sets');
+  }
+
+  set(timestamp: number, name?: SetFile): string {
+    return join(this.sets, String(timestamp), name ?? '');
+  }
+}

@@ -1,0 +1,26 @@
+import { existsSync, promises as fs, realpathSync } from 'node:fs';
+import { join } from 'node:path';
+import { splitChain } from '../pki/pem.ts';
+import { listFolder, readText } from './disk.ts';
+import { Layout } from './layout.ts';
+
+/** The aliases whose folders hold this certificate, live or not, with the files that do. */
+export function findCertificate(certsDir: string, pem: string): Map<string, string[]> {
+  const found = new Map<string, string[]>();
+  for (const alias of listFolder(certsDir)) {
+    const { folder } = new Layout(certsDir, alias);
+    const files = listFolder(folder)
+      .filter((name) => /^cert(-\d+)?\.pem$/.test(name))
+      .map((name) => join(folder, name))
+      .filter((file) => splitChain(readText(file) ?? '')[0] === pem);
+    if (files.length > 0) found.set(alias, files);
+  }
+  return found;
+}
+
+/** Renames the files themselves, not the links to them, so the next run finds the certificate missing. */
+export async function markRevoked(files: readonly string[]): Promise<string[]> {
+  const real = [...new Set(files.filter((file) => existsSync(file)).map((file) => realpathSync(file)))];
+  for (const file of real) await fs.rename(file, `${file}-revoked`);
+  return real.map((file) => `${file}-revoked`);
+}
