@@ -1,0 +1,28 @@
+import { DAY, HOUR } from '../base/time.ts';
+import { readKey } from '../pki/keys.ts';
+import { signCertificate } from '../pki/sign.ts';
+import { formatFiles } from './formats.ts';
+import { newKey } from './keys.ts';
+import type { Task } from './task.ts';
+
+const LIFETIME = 30 * DAY;
+
+/** Gives a certificate that has no files a self-signed set. Being self-signed makes it due. */
+export async function placeHolder(task: Task): Promise<void> {
+  const { spec, sets, context } = task;
+  const now = context.clock.now();
+  // A key may be all that is left of a revoked certificate, and be pinned somewhere.
+  const key = (spec.settings.keyRenew ? undefined : task.store.read('privkey.pem')) ?? (await newKey(spec.settings));
+  const certificate = signCertificate({
+    key: readKey(key),
+    subject: { commonName: 'Self-signed placeholder' },
+    names: spec.names,
+    notBefore: now - HOUR,
+    notAfter: now + LIFETIME,
+  });
+  const timestamp = await sets.create(now);
+  // Servers refuse an empty chain file, and a self-signed certificate is its own issuer.
+  const pems = { 'privkey.pem': key, 'cert.pem': certificate, 'chain.pem': certificate, 'fullchain.pem': certificate };
+  await sets.write(timestamp, { ...pems, ...(await formatFiles(task, key, certificate)) });
+  await sets.activate(timestamp);
+}

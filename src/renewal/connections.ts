@@ -1,0 +1,61 @@
+import type { Session } from '../acme/account.ts';
+import { Transport } from '../acme/transport.ts';
+import { cached } from '../base/concurrency.ts';
+import type { Context } from '../base/context.ts';
+import { invalidInput } from '../base/errors.ts';
+import { HttpClient } from '../net/http.ts';
+import type { Trust } from '../net/trust.ts';
+import { splitChain } from '../pki/pem.ts';
+import { readText } from '../store/disk.ts';
+import { openAccount } from './accounts.ts';
+import { accountStoreOf, type Settings, type Target } from './settings.ts';
+
+/** The connections, CAs and accounts of one run. A failure is shared too, so a CA that is down is tried only once. */
+export class Connections {
+  readonly #env: NodeJS.ProcessEnv;
+  readonly #context: Context;
+  readonly #clients = new Map<string, HttpClient>();
+  readonly #transports = new Map<string, Promise<Transport>>();
+  readonly #sessions = new Map<string, Promise<Session & { created: boolean }>>();
+
+  constructor(env: NodeJS.ProcessEnv, context: Context) {
+    this.#env = env;
+    this.#context = context;
+  }
+
+  http(settings: Settings, trust?: Trust): HttpClient {
+    const { caBundle, insecure, proxy, proxyUser, noProxy, ipVersion, connectTimeout, httpTimeout: timeout } = settings;
+    const options = { insecure, proxy, proxyUser, noProxy, ipVersion, connectTimeout, timeout };
+    return cached(this.#clients, JSON.stringify([options, caBundle, trust]), () => {
+      const roots = [...(trust?.roots ?? []), ...(caBundle && !trust?.pinned ? readBundle(caBundle) : [])];
+      return new HttpClient({ ...options, trust: { ...trust, roots }, env: this.#env });
+    });
+  }
+
+  /** With its directory fetched. */
+  transport({ settings, ca }: Target): Promise<Transport> {
+    return cached(this.#transports, ca.directoryUrl, async () => {
+      const transport = new Transport(ca, this.http(settings, ca.trust));
+      await transport.directory(this.#context);
+      return transport;
+    });
+  }
+
+  session(target: Target, verify = false): Promise<Session & { created: boolean }> {
+    return cached(this.#sessions, `${target.ca.directoryUrl} ${accountStoreOf(target).keyFile}`, async () => {
+      const transport = await this.transport(target);
+      return openAccount({ target, transport, http: this.http(target.settings), verify }, this.#context);
+    });
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.#clients.values()].map((client) => client.close()));
+  }
+}
+
+function readBundle(file: string): string[] {
+  const text = readText(file);
+  const roots = splitChain(text ?? '');
+  if (roots.length > 0) return roots;
+  throw invalidInput(`ca_bundle: ${file} ${text === undefined ? 'does not exist' : 'holds no PEM certificate'}`);
+}

@@ -1,0 +1,27 @@
+import { type AcmeError, toAcmeError } from '../base/errors.ts';
+import { recordFailure } from './failure.ts';
+import type { Run } from './run.ts';
+import type { Task } from './task.ts';
+
+export interface Reload {
+  task: Task;
+  result: { error?: AcmeError };
+}
+
+/** Runs a command once for all the certificates that owe it. One that has left the settings is owed no longer. */
+export async function reload(run: Run, command: string, owing: Reload[]): Promise<void> {
+  let failure: AcmeError | undefined;
+  try {
+    if (command) await run.hooks().runShell(command, run.context, owing[0]?.task.spec.settings.hookTimeout);
+    if (command) run.context.log.done(`ran ${command}`);
+  } catch (error) {
+    failure = toAcmeError(error);
+    run.context.log.error(`${run.describe(failure)}; it will be tried again on the next run`);
+  }
+  for (const { task, result } of owing) {
+    if (failure && !result.error) recordFailure(task, failure, false);
+    if (!failure && task.store.state.live) task.store.state.live.reloadOwed = undefined;
+    result.error ??= failure;
+    await task.store.save(task.access);
+  }
+}

@@ -1,0 +1,47 @@
+import type { Context } from '../base/context.ts';
+import type { CertificateEvent } from '../hooks/events.ts';
+import type { Hooks } from '../hooks/hooks.ts';
+import type { Csr } from '../pki/csr.ts';
+import { CertificateStore } from '../store/certificates.ts';
+import type { Access } from '../store/disk.ts';
+import type { SetFile } from '../store/layout.ts';
+import { SetWriter } from '../store/sets.ts';
+import type { Run } from './run.ts';
+import type { CertificateSpec } from './settings.ts';
+
+/** One certificate within one run. */
+export interface Task {
+  run: Run;
+  spec: CertificateSpec;
+  context: Context;
+  hooks: Hooks;
+  store: CertificateStore;
+  sets: SetWriter;
+  access: Access;
+  /** From a hook. */
+  csr?: Csr;
+}
+
+export async function openTask(run: Run, spec: CertificateSpec): Promise<Task> {
+  const store = new CertificateStore(spec.settings.certsDir, spec.alias);
+  const access = await run.access(spec.settings);
+  const context = { ...run.context, log: run.context.log.about(spec.alias) };
+  return { run, spec, context, hooks: run.hooks(spec), store, sets: new SetWriter(store.paths, access), access };
+}
+
+/** With the live names, or with the timestamped names of one set. */
+export function certificateEvent(
+  { spec: { alias, names }, store: { paths } }: Task,
+  timestamp?: number,
+): CertificateEvent {
+  const path = (name: SetFile): string => (timestamp === undefined ? paths.live(name) : paths.stamped(name, timestamp));
+  return {
+    domain: names[0] ?? alias,
+    alias,
+    names,
+    keyFile: path('privkey.pem'),
+    certFile: path('cert.pem'),
+    fullchainFile: path('fullchain.pem'),
+    chainFile: path('chain.pem'),
+  };
+}
