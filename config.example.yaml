@@ -1,0 +1,40 @@
+# Copy this to config.yaml, or let "acme init" write a shorter one. docs/settings.md lists every key.
+# Paths are relative to this file, and ${NAME} reads the environment.
+
+# A preset, an acme:// URI or a directory URL. "acme renew --dry-run" rehearses without using up a rate limit.
+ca: letsencrypt
+# contact: me@example.org
+# ca_bundle: ./private-ca.pem      # a private CA's root
+
+# http-01: the CA fetches a file from port 80. Name the folder that your web server serves there ...
+challenge: http-01
+wellknown: /var/www/html/.well-known/acme-challenge
+# ... or, with no web server, answer it ourselves:
+# listen: ":80"
+
+# dns-01 needs no open port, and is the only way to a wildcard. For DuckDNS, put this in place of the above:
+# challenge: dns-01
+# dns:
+#   provider: duckdns
+# duckdns:
+#   token_file: duckdns.token      # or: token: ${DUCKDNS_TOKEN}
+
+# After a renewal.
+# reload: systemctl reload nginx
+# hook: ./hook.sh                  # a program or a JavaScript module, or a list; hooks/ has templates
+
+key_algo: prime256v1 # or secp384r1, secp521r1, rsa (with key_size)
+# key_group: ssl-cert              # lets a service that is not root read its key
+# formats: [pkcs12, combined]      # adds keystore.p12 and combined.pem
+# pkcs12_password_file: keystore.password
+
+# Let's Encrypt sends no mail before a certificate expires, so set one of these.
+# notify_url: https://hooks.example.org/certificates
+# metrics_file: /var/lib/prometheus/node-exporter/acme.prom
+
+# Settings for one certificate, by alias. With "domains", it needs no line in domains.txt.
+# certificates:
+#   mail:
+#     domains: [mail.example.org]
+#     key_algo: rsa
+#     reload: systemctl reload postfix

@@ -1,0 +1,91 @@
+// A shell config is a program, so bash runs it and tells us what it left behind.
+import { spawnSync } from 'node:child_process';
+import { type AcmeError, codeOf, invalidInput } from '../base/errors.ts';
+import { MINUTE } from '../base/time.ts';
+import { quote } from '../hooks/shell.ts';
+import { readUserFile } from './text.ts';
+
+export interface ShellState {
+  /** Every variable that the files set, or that was exported to them. */
+  variables: Record<string, string>;
+  env: NodeJS.ProcessEnv;
+  functions: string[];
+  umask: string;
+  /** Code that restores the variables and functions in another bash. */
+  definitions: string;
+}
+
+/** Notes bash's own variables, which are no part of the state. */
+const PROLOGUE = `
+__own=' BASH_REMATCH FUNCNAME PIPESTATUS _ PWD OLDPWD SHLVL SHELLOPTS BASHOPTS '
+__exported=" $(echo $(compgen -e)) "
+for __name in $(compgen -v); do [[ $__exported == *" $__name "* ]] || __own+="$__name "; done
+`;
+
+/** Writes the five parts of a ShellState to descriptor 3. A NUL ends a field, and an empty field a part. */
+const REPORT = `
+trap - ERR; set +eux; IFS=$' \\t\\n'; __names=()
+for __name in $(compgen -v); do [[ $__name == __* || $__own == *" $__name "* ]] || __names+=("$__name"); done
+{
+  for __name in "\${__names[@]}"; do printf '%s=%s\\0' "$__name" "\${!__name}"; done; printf '\\0'
+  command -p env -0; printf '\\0'
+  printf '%s \\0\\0' "$(compgen -A function)" "$(umask)"
+  declare -p "\${__names[@]}"; declare -f
+} >&3
+`;
+
+/**
+ * A failing command ends the file, as under dehydrated. Outside the file there is no BASH_SOURCE of its own: that is
+ * only its last line's status, and a last line such as `[ -f x ] && . x` is no failure.
+ */
+const ON_ERROR = `trap '__status=$?; [[ -z \${BASH_SOURCE[0]} ]] || { echo "\${BASH_SOURCE[0]}: line $LINENO: this failed with status $__status" >&2; exit 1; }' ERR`;
+
+/** Runs a file on top of an earlier state. */
+export function evaluate(file: string, previous: ShellState): ShellState {
+  const { text, isClean } = readUserFile(file);
+  // A file from Windows is run from a cleaned copy; any other as it is, so that BASH_SOURCE names it.
+  const source = isClean ? quote(file) : `<(printf %s ${quote(text.replaceAll('\0', ''))})`;
+  const script = [
+    PROLOGUE,
+    previous.definitions,
+    `umask ${previous.umask}; set -f -o pipefail -o errtrace`,
+    ON_ERROR,
+    `source ${source} </dev/null 3>&-`,
+    REPORT,
+  ].join('\n');
+  // The script holds secrets, so it goes in on standard input. What the file prints is not our result.
+  const { output, stderr, error } = spawnSync('bash', ['--norc', '-s'], {
+    input: script,
+    env: previous.env,
+    stdio: ['pipe', 2, 'pipe', 'pipe'],
+    encoding: 'utf8',
+    timeout: 5 * MINUTE,
+    maxBuffer: 32 << 20,
+  });
+  if (codeOf(error) === 'ENOENT') throw invalidInput(`${file} is a shell config, and there is no bash to run it`);
+  const complaints = (stderr ?? '').replaceAll(/\/dev\/fd\/\d+/g, file);
+  const [variables, env, functions = '', umask = '', definitions] = output?.[3]?.split('\0\0') ?? [];
+  if (definitions === undefined || /: (syntax error|unexpected EOF)/.test(complaints)) throw failure(file, complaints);
+  if (complaints) process.stderr.write(complaints);
+  return {
+    variables: toRecord(variables),
+    env: toRecord(env),
+    functions: functions.split(/\s+/).filter(Boolean),
+    umask: umask.trim(),
+    definitions,
+  };
+}
+
+/** Keeps bash's file, line and cause, but not the words that it quotes, which may be a secret. */
+function failure(file: string, complaints: string): AcmeError {
+  const [, where = file, line, cause = 'it ended early'] = /^(.*?): line (\d+): (.*)$/m.exec(complaints) ?? [];
+  const reason = cause.replace(/^.*: (command not found|No such file or directory)$/, '$1');
+  const hint = reason === 'command not found' ? 'Write NAME="value", with no space around the = sign.' : undefined;
+  return invalidInput(`${where}${line ? `:${line}` : ''}: ${reason}`, hint);
+}
+
+function toRecord(fields = ''): Record<string, string> {
+  return Object.fromEntries(
+    fields.split('\0').map((field) => [field.slice(0, field.indexOf('=')), field.slice(field.indexOf('=') + 1)]),
+  );
+}

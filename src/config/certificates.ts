@@ -1,0 +1,95 @@
+// From the lists of names, and the layers of settings, to the certificates of a run.
+import { type AcmeError, invalidInput, toAcmeError } from '../base/errors.ts';
+import { sameNames } from '../pki/names.ts';
+import type { CertificateSpec, Configuration, Rejected, Settings } from '../renewal/settings.ts';
+import { type Listed, parseLine, readDomainFiles } from './domains.ts';
+import { type Findings, placeOf } from './layer.ts';
+import { checkNames, type Means, unmetRequirements } from './requirements.ts';
+import type { Resolved, Sources } from './sources.ts';
+import { located } from './text.ts';
+
+export function errorsOf({ layers, ...target }: Resolved, means: Means, file: string | undefined): AcmeError[] {
+  return unmetRequirements(target, means).map(({ setting, error }) =>
+    located(placeOf(setting, layers) ?? file ?? 'settings', error),
+  );
+}
+
+/** A fault in the shared settings goes to `findings`, and one in a certificate's own rejects only that one. */
+export function readCertificates(
+  sources: Sources,
+  shared: Resolved,
+  means: Means & Pick<Configuration, 'caProviders' | 'file'>,
+  findings: Findings,
+  need: 'accounts' | 'certificates' | 'renewal',
+): Pick<Configuration, 'certificates' | 'rejected'> {
+  const certificates: CertificateSpec[] = [];
+  const rejected: Rejected[] = [];
+  const seen = new Map<string, Listed>();
+  let usesShared = false;
+  for (const listed of listCertificates(sources, shared, findings, need !== 'accounts')) {
+    const { alias, names, where } = listed;
+    const earlier = seen.get(alias);
+    if (earlier && !listed.error && sameNames(earlier.names, names)) continue;
+    try {
+      if (listed.error) throw listed.error;
+      if (earlier) {
+        throw located(
+          where,
+          invalidInput(`the alias "${alias}" is taken by ${earlier.where}`, 'Give one of them another: "> alias".'),
+        );
+      }
+      seen.set(alias, listed);
+      const own = sources.layersOf(alias, shared.settings);
+      const resolved = own.length > 0 ? sources.resolve(own, means.caProviders) : shared;
+      const { settings, ca, explicitKeyType } = resolved;
+      if (settings.enabled) {
+        usesShared ||= resolved === shared;
+        const [unmet] = need === 'renewal' && resolved !== shared ? errorsOf(resolved, means, where) : [];
+        if (unmet) throw unmet;
+        checkNamesAt(where, names, settings);
+      }
+      certificates.push({ alias, names, settings, ca, explicitKeyType });
+    } catch (error) {
+      rejected.push({ alias, error: toAcmeError(error) });
+    }
+  }
+  if (usesShared) findings.blockers.push(...errorsOf(shared, means, means.file));
+  return { certificates, rejected };
+}
+
+function checkNamesAt(where: string, names: string[], settings: Settings): void {
+  try {
+    checkNames(names, settings);
+  } catch (error) {
+    throw located(where, error);
+  }
+}
+
+function listCertificates(
+  { tree }: Sources,
+  { settings, layers }: Resolved,
+  findings: Findings,
+  required: boolean,
+): Listed[] {
+  const place = placeOf('domains', layers) ?? 'domains';
+  const lines = settings.domains
+    ?.join(' ')
+    .split(/[;\n]/)
+    .filter((line) => line.trim() !== '');
+  const given = lines?.map((line) => parseLine(line, place, settings.alias));
+  if (given && place === '--domain') return given;
+  if (settings.alias && !given)
+    findings.errors.push(invalidInput('--alias goes with --domain', 'To pick from domains.txt, use --only.'));
+
+  const declared = [...tree.certificates].flatMap(([alias, { layer, where }]) => {
+    const names = layer.values.get('domains');
+    return Array.isArray(names) ? parseLine(names.join(' '), where(), alias) : [];
+  });
+  const listed = [...(given ?? readDomainFiles(settings.domainsTxt, required && declared.length === 0)), ...declared];
+  const aliases = new Set(listed.map(({ alias }) => alias));
+  for (const [alias, { where }] of tree.certificates) {
+    if (!aliases.has(alias))
+      findings.warnings.push(`${where()} is ignored: no certificate has that alias, and it lists no domains`);
+  }
+  return listed;
+}

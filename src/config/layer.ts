@@ -1,0 +1,125 @@
+import { type AcmeError, invalidInput } from '../base/errors.ts';
+import type { Settings } from '../renewal/settings.ts';
+import { environmentName, SETTING_NAMES, type SettingName, TABLE } from './table.ts';
+import { checkWritten, isPlaceholder, located, readUserFile } from './text.ts';
+import { path } from './types.ts';
+
+/** Everything wrong with the settings, so that one run can report it all. */
+export class Findings {
+  readonly errors: AcmeError[] = [];
+  /** These matter only to commands that order certificates: `acme status` needs no token. */
+  readonly blockers: AcmeError[] = [];
+  readonly warnings: string[] = [];
+  readonly secrets: string[] = [];
+  readonly secretFiles: string[] = [];
+}
+
+/** The settings from one source. Present but undefined means "back to the default". */
+export class Layer {
+  readonly values = new Map<SettingName, unknown>();
+  readonly #places = new Map<SettingName, () => string>();
+  readonly #findings: Findings;
+  readonly #dir: string;
+
+  /** `dir` is what this source's paths are relative to. */
+  constructor(findings: Findings, dir: string) {
+    this.#findings = findings;
+    this.#dir = dir;
+  }
+
+  /** `read` gives the setting's text, and `where` the place to name if that is wrong. */
+  set(name: SettingName, read: () => string[], where: () => string): void {
+    const { type, secret } = TABLE[name];
+    this.#places.set(name, where);
+    try {
+      const texts = read();
+      texts.forEach(checkWritten);
+      if (secret) this.#findings.secrets.push(...texts);
+      if (secret && texts.some(isPlaceholder)) throw invalidInput('this is a placeholder', 'Put the real value there.');
+      this.values.set(name, texts.some(Boolean) ? type.parse(texts, this.#dir) : undefined);
+    } catch (error) {
+      this.#findings[secret ? 'blockers' : 'errors'].push(located(where(), error));
+    }
+  }
+
+  setFromFile(name: SettingName, file: () => string, where: () => string): void {
+    const read = (): string[] => {
+      const resolved = path.parse([file()], this.#dir);
+      const text = readUserFile(resolved).text.trim();
+      if (!text) throw invalidInput(`${resolved} is empty`, 'Put the secret in it.');
+      this.#findings.secretFiles.push(resolved);
+      return [text];
+    };
+    this.set(name, read, where);
+  }
+
+  /** Where a setting was written, if this source has it. */
+  placeOf(name: SettingName): string | undefined {
+    return this.#places.get(name)?.();
+  }
+}
+
+/** `ACME_<KEY>` variables. */
+export function environmentLayer(env: NodeJS.ProcessEnv, findings: Findings, dir: string): Layer {
+  const layer = new Layer(findings, dir);
+  for (const name of SETTING_NAMES) {
+    const variable = environmentName(TABLE[name].key);
+    const [value, file] = [env[variable], TABLE[name].secret && env[`${variable}_FILE`]];
+    if (value)
+      layer.set(
+        name,
+        () => [value],
+        () => variable,
+      );
+    else if (file)
+      layer.setFromFile(
+        name,
+        () => file,
+        () => `${variable}_FILE`,
+      );
+  }
+  return layer;
+}
+
+export type Flags = Partial<Record<SettingName, string[]>>;
+
+export function flagLayer(flags: Flags, findings: Findings, dir: string): Layer {
+  const layer = new Layer(findings, dir);
+  for (const name of SETTING_NAMES) {
+    const { flag, key, type } = TABLE[name];
+    const texts = flags[name];
+    if (texts)
+      layer.set(
+        name,
+        () => (type.isList ? texts : texts.slice(-1)),
+        () => /--[\w-]+/.exec(flag ?? '')?.[0] ?? key,
+      );
+  }
+  return layer;
+}
+
+export function defaultSettings(
+  baseDir: string,
+  isShell: boolean,
+  env: NodeJS.ProcessEnv,
+  findings: Findings,
+): Settings {
+  const entries = SETTING_NAMES.flatMap((name) => {
+    const row = TABLE[name];
+    const fallback = row.fallback && env[row.fallback]?.trim();
+    if (fallback) findings.secrets.push(fallback);
+    const text = fallback || ((isShell ? row.shellDefault : undefined) ?? row.default);
+    return text === undefined ? [] : [[name, row.type.parse([text], baseDir)]];
+  });
+  return Object.fromEntries(entries);
+}
+
+/** Later layers win. */
+export function merge(defaults: Settings, layers: readonly Layer[]): Settings {
+  const given = layers.flatMap(({ values }) => [...values]);
+  return { ...defaults, ...Object.fromEntries(given.map(([name, value]) => [name, value ?? defaults[name]])) };
+}
+
+export function placeOf(name: SettingName, layers: readonly Layer[]): string | undefined {
+  return layers.findLast(({ values }) => values.has(name))?.placeOf(name);
+}

@@ -1,0 +1,56 @@
+import { existsSync, statSync } from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
+import { readUserFile } from './text.ts';
+
+export interface Search {
+  /** From --config. */
+  file?: string;
+  env: NodeJS.ProcessEnv;
+  cwd: string;
+  /** The command as it was called, before following links. */
+  program: string;
+}
+
+export interface Location {
+  file?: string;
+  isShell: boolean;
+  baseDir: string;
+}
+
+export function locate({ file: given, env, cwd, program }: Search): Location {
+  // Under dehydrated's name, a config.yaml that happens to lie around is some other program's.
+  const asDehydrated = basename(program).startsWith('dehydrated');
+  const configHome = env.XDG_CONFIG_HOME || (env.HOME && join(env.HOME, '.config'));
+  const ours = [cwd, configHome && join(configHome, 'acme'), '/etc/acme'].map((dir) => dir && join(dir, 'config.yaml'));
+  const theirs = ['/etc/dehydrated', '/usr/local/etc/dehydrated', cwd, dirname(program)].map((dir) =>
+    join(dir, 'config'),
+  );
+  // dehydrated exports CONFIG, so that a hook which calls it gets the same one.
+  const inherited = asDehydrated || env.BASEDIR ? env.CONFIG : undefined;
+  const found = given ?? (env.ACME_CONFIG || [inherited, ...(asDehydrated ? [] : ours), ...theirs].find(isFile));
+  if (found === undefined) {
+    const isShell =
+      asDehydrated && (existsSync(join(dirname(program), 'domains.txt')) || !existsSync(join(cwd, 'domains.txt')));
+    return { isShell: asDehydrated, baseDir: isShell ? dirname(program) : cwd };
+  }
+  const file = resolve(cwd, found);
+  return { file, isShell: isShellConfig(file), baseDir: dirname(file) };
+}
+
+function isFile(path: string | undefined): boolean {
+  try {
+    return !!path && statSync(path).isFile();
+  } catch {
+    return false;
+  }
+}
+
+/** By its name if that says, and else by whether its first statement is `key:`. */
+function isShellConfig(file: string): boolean {
+  if (/\.(ya?ml|json)(\.example)?$/i.test(file)) return false;
+  return !/^(---|[\w-]+:(\s|$))/.test(
+    readUserFile(file)
+      .text.replace(/^\s*#.*$/gm, '')
+      .trimStart(),
+  );
+}

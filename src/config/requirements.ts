@@ -1,0 +1,111 @@
+// Settings that are each valid, but cannot get a certificate together.
+import { accessSync, constants } from 'node:fs';
+import { isAbsolute } from 'node:path';
+import { codeOf, invalidInput } from '../base/errors.ts';
+import type { DnsProvider } from '../challenges/dns/provider.ts';
+import type { HookSpec } from '../hooks/events.ts';
+import { isIp, isWildcard } from '../pki/names.ts';
+import { DNS_PROVIDERS } from '../renewal/dns-providers.ts';
+import type { Settings, Target } from '../renewal/settings.ts';
+import { type SettingName, TABLE } from './table.ts';
+
+const CHALLENGES = ['http-01', 'dns-01', 'tls-alpn-01'];
+
+export interface Unmet {
+  /** The setting whose line to show. */
+  setting: SettingName;
+  error: Error;
+}
+
+export interface Means {
+  dnsProviders: readonly DnsProvider[];
+  /** The caller answers http-01 itself. */
+  answersHttp?: boolean;
+}
+
+export function unmetRequirements(target: Target, means: Means): Unmet[] {
+  const { settings } = target;
+  const unmet = [...challengeRequirements(target, means), ...settings.hook.flatMap(hookRequirements)];
+  if (settings.formats.includes('pkcs12') && !settings.pkcs12Password) {
+    unmet.push({
+      setting: 'formats',
+      error: invalidInput('pkcs12 needs a password', 'Set pkcs12_password or pkcs12_password_file.'),
+    });
+  }
+  return unmet;
+}
+
+function challengeRequirements({ settings, ca }: Target, { dnsProviders, answersHttp }: Means): Unmet[] {
+  const { challenge, hook, wellknown, listen } = settings;
+  const custom = (ca.solvers ?? []).map(({ type }) => type);
+  const unmet = (message: string, hint: string): Unmet[] => [
+    { setting: 'challenge', error: invalidInput(message, hint) },
+  ];
+  if (custom.includes(challenge)) return [];
+  if (!CHALLENGES.includes(challenge))
+    return unmet(`"${challenge}" is not a challenge type`, `Use ${[...CHALLENGES, ...custom].join(', ')}.`);
+  if (challenge === 'http-01' && !wellknown && !listen && hook.length === 0 && !answersHttp) {
+    const alternative = settings.dnsProvider ? ' To use dns.provider, set "challenge: dns-01".' : '';
+    return unmet(
+      'nothing is set up to answer http-01',
+      `Set wellknown to the folder your web server serves, or listen to ":80".${alternative}`,
+    );
+  }
+  if (challenge !== 'dns-01') return [];
+  if (settings.dnsProvider) return providerRequirements(settings, settings.dnsProvider, dnsProviders);
+  return hook.length > 0
+    ? []
+    : unmet('nothing is set up to answer dns-01', 'Set dns.provider, or a hook that sets the records.');
+}
+
+function providerRequirements(settings: Settings, name: string, plugged: readonly DnsProvider[]): Unmet[] {
+  const unmet = (message: string, hint: string): Unmet => ({
+    setting: 'dnsProvider',
+    error: invalidInput(message, hint),
+  });
+  const names = [...Object.keys(DNS_PROVIDERS), ...plugged.map((provider) => provider.name)];
+  const count = names.filter((other) => other === name).length;
+  if (count === 0) return [unmet(`"${name}" is not a DNS provider`, `Use ${names.join(', ')}.`)];
+  if (count > 1) return [unmet(`two DNS providers are called "${name}"`, "Rename the plug-in's.")];
+  return (DNS_PROVIDERS[name]?.needs ?? [])
+    .filter((needed) => settings[needed] === undefined)
+    .map((needed) => {
+      const { key, secret, fallback } = TABLE[needed];
+      const ways = [key, secret && `${key}_file`, fallback && `the variable ${fallback}`].filter(Boolean);
+      return unmet(`${name} needs ${key}`, `Set ${ways.join(' or ')}.`);
+    });
+}
+
+function hookRequirements(hook: HookSpec): Unmet[] {
+  if (hook.kind === 'function' || !isAbsolute(hook.path)) return [];
+  try {
+    accessSync(hook.path, hook.kind === 'module' ? constants.R_OK : constants.X_OK);
+    return [];
+  } catch (cause) {
+    const error =
+      codeOf(cause) === 'EACCES'
+        ? invalidInput(
+            `the hook ${hook.path} is not ${hook.kind === 'module' ? 'readable' : 'executable'}`,
+            `Run: chmod +rx ${hook.path}`,
+          )
+        : invalidInput(`the hook ${hook.path} does not exist`, 'Correct its path.');
+    return [{ setting: 'hook', error }];
+  }
+}
+
+/** Throws if a name cannot be proved by the challenge type. */
+export function checkNames(names: readonly string[], { challenge }: Settings): void {
+  const [wildcard, address] = [names.find(isWildcard), names.find(isIp)];
+  if (wildcard && (challenge === 'http-01' || challenge === 'tls-alpn-01')) {
+    throw invalidInput(
+      `the wildcard ${wildcard} cannot be validated by ${challenge}`,
+      'Use dns-01 for this certificate.',
+    );
+  }
+  if (address && challenge === 'dns-01') {
+    throw invalidInput(
+      `the address ${address} cannot be validated by dns-01`,
+      'Use http-01 or tls-alpn-01 for this certificate.',
+    );
+  }
+}

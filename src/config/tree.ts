@@ -1,0 +1,114 @@
+// Settings as nested keys: the content of config.yaml, or an object in code.
+import { invalidInput } from '../base/errors.ts';
+import { type Findings, Layer } from './layer.ts';
+import { type Row, SETTING_NAMES, type SettingName, TABLE } from './table.ts';
+import { located } from './text.ts';
+import { folderName, mode } from './types.ts';
+import { unknownKey } from './unknown-key.ts';
+
+type KeyOf<R> = R extends { key: infer Key extends string }
+  ? Key | (R extends { secret: true } ? `${Key}_file` : never)
+  : never;
+type Value = string | number | boolean | readonly string[];
+type Nested<Key extends string> = {
+  [Head in Key extends `${infer Group}.${string}` ? Group : Key]?: Head extends Key
+    ? Value
+    : { [Inner in Key extends `${Head}.${infer Rest}` ? Rest : never]?: Value };
+};
+type Own = Nested<KeyOf<Exclude<Row, { global: true }>>>;
+
+/** The settings of config.yaml, as an object. */
+export type Config = Nested<KeyOf<Row>> & { accounts?: Record<string, Own>; certificates?: Record<string, Own> };
+
+export interface Tree {
+  root: unknown;
+  /** The file and line of a key. */
+  whereIs(path: string[]): string;
+}
+
+export interface TreeLayers {
+  main: Layer;
+  accounts: Map<string, Layer>;
+  certificates: Map<string, { layer: Layer; where(): string }>;
+}
+
+const NAMES = new Map(SETTING_NAMES.map((name): [string, SettingName] => [TABLE[name].key, name]));
+const GROUPS = new Set([...NAMES.keys()].flatMap((key) => (key.includes('.') ? key.slice(0, key.indexOf('.')) : [])));
+const SECTIONS = ['accounts', 'certificates'];
+
+export function readTree({ root, whereIs }: Tree, dir: string, env: NodeJS.ProcessEnv, findings: Findings): TreeLayers {
+  const place = (path: string[]): string => `${whereIs(path)}: ${path.join('.')}`;
+
+  function entriesAt(node: unknown, path: string[]): [string, unknown][] {
+    if (typeof node === 'object' && node !== null && !Array.isArray(node)) return Object.entries(node);
+    const error = invalidInput('expected keys with values, such as "challenge: dns-01"');
+    if (!isEmpty(node)) findings.errors.push(located(path.length > 0 ? place(path) : whereIs(path), error));
+    return [];
+  }
+
+  function fill(layer: Layer, node: unknown, base: string[], group: string[] = []): Layer {
+    for (const [written, value] of entriesAt(node, [...base, ...group])) {
+      const path = [...base, ...group, written];
+      const key = [...group, written].join('.');
+      const where = (): string => place(path);
+      const secret = key.endsWith('_file') && !NAMES.has(key) ? NAMES.get(key.slice(0, -5)) : undefined;
+      const name = NAMES.get(key) ?? (secret && TABLE[secret].secret ? secret : undefined);
+      if (value === undefined || (path.length === 1 && (SECTIONS.includes(key) || key.startsWith('x-')))) continue;
+      if (GROUPS.has(key)) fill(layer, value, base, [key]);
+      else if (!name) findings.errors.push(located(whereIs(path), unknownKey(key, [...GROUPS, ...SECTIONS])));
+      else if (TABLE[name].global && base.length > 0)
+        findings.errors.push(located(where(), invalidInput('this belongs at the top level')));
+      else if (name === secret) layer.setFromFile(name, () => textsOf(value, name, env)[0] ?? '', where);
+      else layer.set(name, () => textsOf(value, name, env), where);
+    }
+    return layer;
+  }
+
+  const top = entriesAt(root, []);
+  const section = (title: string): [string, { layer: Layer; where(): string }][] =>
+    entriesAt(top.find(([key]) => key === title)?.[1], [title]).flatMap(([written, node]) => {
+      const path = [title, written];
+      try {
+        const entry = { layer: fill(new Layer(findings, dir), node, path), where: () => place(path) };
+        return [[folderName.parse([written], dir), entry]];
+      } catch (error) {
+        findings.errors.push(located(whereIs(path), error));
+        return [];
+      }
+    });
+  return {
+    main: fill(new Layer(findings, dir), Object.fromEntries(top), []),
+    accounts: new Map(section('accounts').map(([name, { layer }]) => [name, layer])),
+    certificates: new Map(section('certificates')),
+  };
+}
+
+function isEmpty(node: unknown): boolean {
+  return node === undefined || node === null || node === '' || node === '~' || node === 'null';
+}
+
+function textsOf(value: unknown, name: SettingName, env: NodeJS.ProcessEnv): string[] {
+  const { type } = TABLE[name];
+  if (Array.isArray(value) && !type.isList) throw invalidInput('expected one value, not a list');
+  return (Array.isArray(value) ? value : [value]).map((item: unknown) => {
+    if (isEmpty(item)) return '';
+    if (typeof item === 'object' || typeof item === 'function')
+      throw invalidInput(`expected ${type.label}, not further keys`);
+    if (typeof item === 'number' && type === mode) return mode.format(item);
+    // A reload command's variables are left to its shell, where their values stay text.
+    return name === 'reload' ? String(item).trim() : expand(String(item), env).trim();
+  });
+}
+
+/** `${NAME}` and `${NAME:-default}`; `$${` is a literal `${`. */
+function expand(text: string, env: NodeJS.ProcessEnv): string {
+  return text.replace(/\$(\$?)\{(\w+)(?::-([^}]*))?\}/g, (whole, escaped: string, name: string, fallback?: string) => {
+    if (escaped) return whole.slice(1);
+    const value = env[name] || (fallback ?? env[name]);
+    if (value !== undefined) return value;
+    throw invalidInput(
+      `the environment variable ${name} is not set`,
+      'Cron does not read your profile; a secret can go in a file, named by its _file key.',
+    );
+  });
+}

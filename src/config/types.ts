@@ -1,0 +1,181 @@
+// The kinds of value that settings have: how each is read from text, and written back.
+import { existsSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { homedir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { PRESETS } from '../acme/presets.ts';
+import { invalidInput } from '../base/errors.ts';
+import { DAY, HOUR, MINUTE, SECOND } from '../base/time.ts';
+import type { Listen } from '../challenges/socket.ts';
+import type { HookSpec } from '../hooks/events.ts';
+import { hookAt } from '../hooks/program.ts';
+import { type Address, formatAddress, parseAddress } from '../net/address.ts';
+import { checkAlias } from './domains.ts';
+
+export interface Type<T> {
+  /** For the reference page and for errors. */
+  label: string;
+  /** `dir` is what a relative path is relative to. Only a list is given more than one text. */
+  parse(texts: string[], dir: string): T;
+  format(value: T): string;
+  isList?: boolean;
+}
+
+/** `read` returns undefined for a text that does not fit. */
+function scalar<T>(
+  label: string,
+  read: (text: string, dir: string) => T | undefined,
+  format: (value: T) => string = String,
+): Type<T> {
+  return {
+    label,
+    format,
+    parse([text = ''], dir) {
+      const value = read(text, dir);
+      if (value === undefined) throw invalidInput(`expected ${label}, not "${text.slice(0, 80)}"`);
+      return value;
+    },
+  };
+}
+
+/** A YAML list, a repeated flag, or one text that `separator` splits. */
+export function list<T>(item: Type<T>, separator?: RegExp): Type<T[]> {
+  return {
+    label: `list, each ${item.label}`,
+    isList: true,
+    parse: (texts, dir) =>
+      texts
+        .flatMap((text) => (separator ? text.split(separator) : text))
+        .flatMap((text) => (text ? [item.parse([text], dir)] : [])),
+    format: (values) => values.map(item.format).join(' '),
+  };
+}
+
+export function oneOf<const T extends string>(choices: readonly T[], synonyms: Record<string, T> = {}): Type<T> {
+  const known = new Map<string, T>([
+    ...choices.map((choice): [string, T] => [choice, choice]),
+    ...Object.entries(synonyms),
+  ]);
+  return scalar(`one of ${choices.join(', ')}`, (text) => known.get(text.toLowerCase()));
+}
+
+export function integer(least: number, most: number): Type<number> {
+  return scalar(`a whole number from ${least} to ${most}`, (text) =>
+    /^\d+$/.test(text) && Number(text) >= least && Number(text) <= most ? Number(text) : undefined,
+  );
+}
+
+const UNITS: Record<string, number> = { s: SECOND, m: MINUTE, h: HOUR, d: DAY };
+
+/** A number alone counts `unit`s. The limit for time-outs is what a timer can hold. */
+function duration(unit: 's' | 'd', longest: number, shortest = 0): Type<number> {
+  const label = unit === 's' ? 'seconds, or a duration such as 5m' : 'days, or a duration such as 36h';
+  return scalar(
+    label,
+    (text) => {
+      const [, amount, suffix] = /^(\d+(?:\.\d+)?) ?([smhd]?)$/i.exec(text) ?? [];
+      const length = Number(amount) * (UNITS[suffix?.toLowerCase() || unit] ?? Number.NaN);
+      return length >= shortest && length <= longest ? length : undefined;
+    },
+    (length) => String(length / (UNITS[unit] ?? 1)),
+  );
+}
+
+export const wait = duration('s', 24 * DAY);
+export const timeout = duration('s', 24 * DAY, 1);
+export const lifetime = duration('d', 36_500 * DAY, SECOND);
+
+/** dehydrated's 0 means "no limit"; we always have one, so it means the default. */
+export const timeoutOrDefault: Type<number | undefined> = {
+  label: wait.label,
+  parse: (texts, dir) => wait.parse(texts, dir) || undefined,
+  format: (length) => wait.format(length ?? 0),
+};
+
+export const text = scalar('text', (value) => value);
+export const word = scalar('a name', (value) => value.toLowerCase());
+export const folderName = scalar('a name', (value) => checkAlias(value.toLowerCase()));
+export const suffix = scalar('text without a slash', (value) => (value.includes('/') ? undefined : value));
+export const country = scalar('two letters', (value) => (/^[a-z]{2}$/i.test(value) ? value.toUpperCase() : undefined));
+export const days = scalar('a number of days', (value) => (/^\d+(\.\d+)?$/.test(value) ? Number(value) : undefined));
+export const email = scalar('an e-mail address', (value) => (/^[^\s@<>]+@[^\s@<>]+$/.test(value) ? value : undefined));
+
+export const path = scalar('a path', (value, dir) =>
+  value.startsWith('~/') ? join(homedir(), value.slice(2)) : resolve(dir, value),
+);
+
+export const boolean = scalar(
+  'true or false',
+  (value) => (/^(true|yes|on|1)$/i.test(value) ? true : /^(false|no|off|0)$/i.test(value) ? false : undefined),
+  (value) => (value ? 'yes' : 'no'),
+);
+
+export const mode = scalar(
+  'an octal mode such as 0640',
+  (value) => (/^(0o?)?[0-7]{2,3}$/.test(value) ? Number.parseInt(value.replace('o', ''), 8) : undefined),
+  (value) => value.toString(8).padStart(4, '0'),
+);
+
+/** Its error leaves the value out, since a URL may hold a secret. */
+export const url: Type<string> = {
+  ...text,
+  label: 'a URL',
+  parse([value = '']) {
+    if (/^https?:\/\//.test(value) && URL.canParse(value)) return value;
+    throw invalidInput('expected a URL that starts with https:// or http://');
+  },
+};
+
+/** A closed CA's account can still be reused, so this takes every preset. */
+export const directory = scalar(
+  'a preset or a directory URL',
+  (value) => PRESETS.find(({ name }) => name === value)?.directoryUrl ?? value,
+);
+
+export const ipVersion = scalar<4 | 6>('4 or 6', (value) => (value === '4' ? 4 : value === '6' ? 6 : undefined));
+
+export const server = scalar(
+  'host[:port]',
+  (value) => {
+    const address = parseAddress(value, 53);
+    return address?.host ? address : undefined;
+  },
+  formatAddress,
+);
+
+export const port = scalar<Address>('[host]:port', (value) => parseAddress(value), formatAddress);
+
+export const listen = scalar<Listen>(
+  '[host]:port, or systemd',
+  (value) => (value === 'systemd' ? value : parseAddress(value)),
+  (value) => (value === 'systemd' ? value : formatAddress(value)),
+);
+
+export const timeOfDay = scalar(
+  'a time such as 03:30',
+  (value) => {
+    const [, hours, minutes] = /^([01]?\d|2[0-3]):([0-5]\d)$/.exec(value) ?? [];
+    return hours ? Number(hours) * HOUR + Number(minutes) * MINUTE : undefined;
+  },
+  (value) => new Date(value).toISOString().slice(11, 16),
+);
+
+/** A bare name that is no file here is looked up on PATH, as a shell would. */
+export const hook = scalar<HookSpec>(
+  'a program or a JavaScript module',
+  (value, dir) => {
+    const file = path.parse([value], dir);
+    return value.includes('/') || existsSync(file) ? hookAt(file) : { kind: 'program', path: value };
+  },
+  (value) => (value.kind === 'function' ? value.name : value.path),
+);
+
+/** A file, or a package that is installed beside the config. */
+export const plugin = scalar('a file or a package', (value, dir) => {
+  const file = path.parse([value], dir);
+  try {
+    return existsSync(file) ? file : createRequire(join(dir, 'config')).resolve(value);
+  } catch {
+    throw invalidInput(`there is no file or package "${value}"`);
+  }
+});
