@@ -1,0 +1,80 @@
+// Builds dist/: the command as one file, its launcher and code cache, the library with its types, and the man page.
+import { execFileSync } from 'node:child_process';
+import { chmodSync, copyFileSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { build } from 'esbuild';
+
+process.chdir(join(import.meta.dirname, '..'));
+const { version } = JSON.parse(readFileSync('package.json', 'utf8'));
+
+function commit() {
+  try {
+    return execFileSync('git', ['rev-parse', '--short=12', 'HEAD'], { encoding: 'utf8', stdio: 'pipe' }).trim();
+  } catch {
+    return 'unknown';
+  }
+}
+
+const common = {
+  bundle: true,
+  platform: 'node',
+  target: 'node20.19',
+  define: { BUILD: JSON.stringify({ version, commit: commit() }) },
+  logLevel: 'warning',
+};
+
+/** Replaces one piece of one file, and fails if a new version of it no longer has that piece. */
+const patch = (filter, from, to) => ({
+  name: 'patch',
+  setup: (bundler) =>
+    bundler.onLoad({ filter }, ({ path }) => {
+      const text = readFileSync(path, 'utf8');
+      if (!text.includes(from)) throw new Error(`${path} no longer contains ${from}`);
+      return { contents: text.replace(from, to), loader: path.endsWith('.ts') ? 'ts' : 'js' };
+    }),
+});
+
+rmSync('dist', { recursive: true, force: true });
+
+await build({
+  ...common,
+  entryPoints: ['src/cli/main.ts'],
+  outfile: 'dist/acme.cjs',
+  // CommonJS starts faster, runs under any file name, and can come from a code cache.
+  format: 'cjs',
+  supported: { 'dynamic-import': false },
+  minifyWhitespace: true,
+  minifySyntax: true,
+  lineLimit: 200,
+  banner: {
+    js: '#!/usr/bin/env node\n"use strict";const importNative = module.importNative ?? ((url) => import(url));',
+  },
+  plugins: [
+    {
+      name: 'lean undici',
+      setup: (bundler) =>
+        bundler.onResolve({ filter: /^undici$/ }, () => ({ path: join(import.meta.dirname, 'undici.cjs') })),
+    },
+    patch(/src.base.modules\.ts$/, 'await import(', 'await importNative('),
+    // Commander needs it only for subcommands that are programs of their own, and it is slow to load.
+    patch(/commander.lib.command\.js$/, "require('node:child_process')", 'undefined'),
+  ],
+});
+copyFileSync('scripts/launcher.cjs', 'dist/launcher.cjs');
+for (const file of ['dist/acme.cjs', 'dist/launcher.cjs']) chmodSync(file, 0o755);
+
+await build({
+  ...common,
+  entryPoints: ['src/index.ts', 'src/testing/index.ts'],
+  outdir: 'dist/lib',
+  format: 'esm',
+  splitting: true,
+  packages: 'external',
+});
+execFileSync(process.execPath, ['node_modules/typescript/bin/tsc', '--noCheck'], { stdio: 'inherit' });
+
+const [reference] = (await build({ ...common, entryPoints: ['scripts/reference.js'], format: 'esm', write: false }))
+  .outputFiles;
+const { manPage, settingsPage } = await import(`data:text/javascript,${encodeURIComponent(reference.text)}`);
+writeFileSync('dist/acme.1', manPage());
+if (process.argv.includes('--docs')) writeFileSync('docs/settings.md', settingsPage());

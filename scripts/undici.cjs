@@ -1,0 +1,14 @@
+// Stands in for undici in the command's bundle: its index would also load fetch, WebSocket, caches and mocks.
+
+// V8 would otherwise optimise the WebAssembly HTTP parser, which takes more time and memory than all our requests do.
+require('node:v8').setFlagsFromString('--liftoff-only');
+
+exports.Agent = require('undici/lib/dispatcher/agent.js');
+Object.defineProperty(exports, 'ProxyAgent', {
+  enumerable: true,
+  get() {
+    // ProxyAgent tunnels through this method, which only the index adds.
+    require('undici/lib/dispatcher/dispatcher.js').prototype.connect = require('undici/lib/api/api-connect.js');
+    return require('undici/lib/dispatcher/proxy-agent.js');
+  },
+});

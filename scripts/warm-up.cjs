@@ -1,0 +1,6 @@
+// Writes the launcher's code cache. V8 caches only the functions that have run, so this first does a run with nothing due.
+const { writeFileSync } = require('node:fs');
+
+const { script, cacheFile } = require('../dist/launcher.cjs');
+
+process.on('exit', () => writeFileSync(cacheFile, script.createCachedData()));

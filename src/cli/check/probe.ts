@@ -1,0 +1,95 @@
+// Publishes a made-up proof the way a renewal would, and looks for it the way the CA would.
+import { randomBytes } from 'node:crypto';
+import { published } from '../../acme/solve.ts';
+import type { Proof, Solver } from '../../acme/solver.ts';
+import { type Context, Logger, type LogSink } from '../../base/context.ts';
+import { invalidInput, messageOf } from '../../base/errors.ts';
+import { MINUTE, SECOND } from '../../base/time.ts';
+import { CHALLENGE_PATH } from '../../challenges/http-responder.ts';
+import { HttpClient } from '../../net/http.ts';
+import { urlHost } from '../../pki/names.ts';
+import { hooksAsWitness } from '../../renewal/authorize.ts';
+import type { Run } from '../../renewal/run.ts';
+import type { CertificateSpec } from '../../renewal/settings.ts';
+
+function madeUpProof(type: string, domain: string): Proof {
+  const [token, secret] = [`check-${randomBytes(16).toString('hex')}`, randomBytes(32).toString('base64url')];
+  const keyAuthorization = `${token}.${secret}`;
+  const value = type === 'dns-01' ? secret : keyAuthorization;
+  return { type, domain, token, keyAuthorization, value, challenge: { type, url: '', status: 'pending' } };
+}
+
+async function whilePublished<T>(
+  run: Run,
+  spec: CertificateSpec,
+  proof: Proof,
+  context: Context,
+  look: (solver: Solver) => Promise<T>,
+): Promise<T> {
+  const { solvers } = await run.network();
+  const witness = hooksAsWitness(run.hooks(spec), context);
+  return solvers.use(spec, context, (solver) => published([proof], { solver, witness }, context, () => look(solver)));
+}
+
+export function probeHttp(
+  run: Run,
+  spec: CertificateSpec,
+  domain: string,
+  addresses: string[],
+  port: number,
+): Promise<string> {
+  const proof = madeUpProof('http-01', domain);
+  const url = `http://${urlHost(domain)}${port === 80 ? '' : `:${port}`}${CHALLENGE_PATH}${proof.token}`;
+  const { wellknown, listen } = spec.settings;
+  const fix =
+    listen || !wellknown
+      ? `Port ${port} has to reach this machine's listener.`
+      : `Have the web server serve ${wellknown} at ${CHALLENGE_PATH}.`;
+  return whilePublished(run, spec, proof, run.context, async () => {
+    let unreachable: unknown;
+    let reached = false;
+    for (const address of addresses) {
+      // Like a CA, we use no proxy, and take any certificate after a redirect.
+      const http = new HttpClient({ insecure: true, timeout: 10 * SECOND, env: {}, hosts: { [domain]: address } });
+      const reply = await http
+        .request({ url, followRedirects: true, signal: run.context.signal })
+        .catch((error: unknown) => {
+          unreachable = error;
+        });
+      await http.close();
+      if (reply && (reply.status !== 200 || reply.body.trim() !== proof.value)) {
+        const answer = reply.status === 200 ? 'other content' : `HTTP ${reply.status}`;
+        throw invalidInput(`${address} answers ${url} with ${answer}, not with the probe file`, fix);
+      }
+      reached ||= reply !== undefined;
+    }
+    if (reached) return 'a probe file is served over HTTP';
+    const hint = `Open port ${port} and forward it here. Some routers hide it from inside; then try "acme renew --dry-run".`;
+    throw invalidInput(`the probe file could not be fetched: ${messageOf(unreachable)}`, hint);
+  });
+}
+
+export async function probeDns(run: Run, spec: CertificateSpec, domain: string): Promise<string> {
+  const proof = madeUpProof('dns-01', domain);
+  const { log, signal } = run.context;
+  const patient = {
+    ...spec,
+    settings: { ...spec.settings, dnsTimeout: Math.min(spec.settings.dnsTimeout || MINUTE, MINUTE) },
+  };
+  // The solver only warns of a record that it cannot see. Here, that is the finding.
+  let warning: string | undefined;
+  const sink: LogSink = {
+    write({ level, message }) {
+      if (level === 'warn') warning ??= message;
+    },
+    show: (text, until) => log.show(text, until),
+    yieldTerminal: () => log.yieldTerminal(),
+  };
+  await whilePublished(run, patient, proof, { ...run.context, log: new Logger(sink) }, async (solver) => {
+    await solver.wait?.(proof, { signal });
+  });
+  if (warning === undefined) return 'a TXT record can be set, and the name servers show it';
+  const hint =
+    'Check that it is set in the right zone. If your router intercepts DNS, "acme renew --dry-run" will tell.';
+  throw invalidInput(warning.replace('; letting the CA try', ''), hint);
+}

@@ -1,0 +1,48 @@
+import { once } from 'node:events';
+import { connect } from 'node:net';
+import type { Context } from '../../base/context.ts';
+import { explain } from '../../base/errors.ts';
+import { formatTime, SECOND } from '../../base/time.ts';
+import { type Address, formatAddress } from '../../net/address.ts';
+import { Keeper } from '../../renewal/keeper.ts';
+import type { Report } from '../../renewal/report.ts';
+import type { Invocation } from '../invocation.ts';
+import { summarize } from '../summary.ts';
+
+export async function run(invocation: Invocation): Promise<number> {
+  const { context } = invocation;
+  const keeper = new Keeper();
+  process.on('SIGHUP', async () => {
+    try {
+      await keeper.reconfigure(await invocation.load('renewal'));
+    } catch (error) {
+      context.log.error(`keeping the previous settings: ${explain(error)}`);
+    }
+  });
+  const config = await invocation.load('renewal');
+  if (config.settings.daemonWaitFor) await waitForPort(config.settings.daemonWaitFor, context);
+  const onConfiguration = (): void => context.log.info('reloaded the settings');
+  const onRun = (report: Report, nextAt: number): void => {
+    if (report.results.length > 0) summarize(report, context.log);
+    context.log.info(`sleeping until ${formatTime(nextAt)}`);
+  };
+  await keeper.run(config, { onConfiguration, onRun }, context);
+  context.log.info('stopped');
+  return 0;
+}
+
+async function waitForPort({ host, port }: Address, { clock, log, signal }: Context): Promise<void> {
+  const address = { host: host || 'localhost', port };
+  for (let tries = 0; !signal?.aborted; tries++) {
+    const socket = connect(address);
+    const isOpen = await once(socket, 'connect', { signal: AbortSignal.timeout(2 * SECOND) }).then(
+      () => true,
+      () => false,
+    );
+    socket.destroy();
+    if (isOpen) return;
+    if (tries === 0) log.info(`waiting for ${formatAddress(address)} to open`);
+    else if (tries % 600 === 0) log.warn(`nothing is renewed until ${formatAddress(address)} opens`);
+    await clock.sleep(SECOND / 2, signal).catch(() => {});
+  }
+}

@@ -1,0 +1,29 @@
+import { environmentName, SETTING_NAMES, TABLE } from '../../config/table.ts';
+import { accountStoreOf, lockFileOf } from '../../renewal/settings.ts';
+import type { Invocation } from '../invocation.ts';
+import { print } from '../streams.ts';
+
+export async function run(invocation: Invocation): Promise<number> {
+  const config = await invocation.load('settings');
+  const { settings } = config;
+  const account = accountStoreOf(config);
+  const entries = SETTING_NAMES.filter((name) => !TABLE[name].secret).flatMap((name) => {
+    const { variable, key, type } = TABLE[name];
+    const text = settings[name] === undefined ? '' : type.format(settings[name]);
+    // Scripts run with `set -u` expect dehydrated's variables to exist.
+    return variable || text ? [[variable ?? environmentName(key), text]] : [];
+  });
+  const variables: Record<string, string> = {
+    ...Object.fromEntries(entries),
+    CA: config.ca.directoryUrl,
+    LOCKFILE: lockFileOf(settings) ?? '',
+    ACCOUNT_KEY: account.keyFile,
+    ACCOUNT_KEY_JSON: account.infoFile,
+    ACCOUNT_ID_JSON: account.idFile,
+    OPENSSL_CNF: '',
+  };
+  print('# The settings in force, without secrets');
+  for (const [name, text] of Object.entries(variables))
+    print(`declare -- ${name}="${text.replace(/[\\"$`]/g, '\\$&')}"`);
+  return 0;
+}

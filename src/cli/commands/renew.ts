@@ -1,0 +1,30 @@
+import { explain, invalidInput } from '../../base/errors.ts';
+import { allOf } from '../../config/load.ts';
+import { renew, reportUnusable } from '../../renewal/renew.ts';
+import { hasFailed } from '../../renewal/report.ts';
+import type { Invocation } from '../invocation.ts';
+import { summarize } from '../summary.ts';
+
+export async function run(invocation: Invocation): Promise<number> {
+  const { context } = invocation;
+  const [force, revalidate, dryRun] = ['--force', '--force-validation', '--dry-run'].map((flag) =>
+    invocation.has(flag),
+  );
+  if (revalidate && !force) throw invalidInput('--force-validation needs --force (-x)');
+
+  const loaded = await invocation.read('renewal');
+  const { metricsFile, notifyUrl } = loaded.config.settings;
+  if (loaded.errors.length > 0 && !dryRun && (metricsFile || notifyUrl)) {
+    // A token that cron cannot see would otherwise go unnoticed until the certificate expires.
+    await reportUnusable(loaded.config, allOf(loaded.errors), context).catch((error) =>
+      context.log.warn(explain(error)),
+    );
+  }
+  const config = invocation.accept(loaded);
+  if (config.certificates.length + config.rejected.length === 0) {
+    context.log.warn(`${config.settings.domainsTxt} lists no certificate`);
+  }
+  const report = await renew(config, { force, revalidate, dryRun, only: invocation.only(config) }, context);
+  summarize(report, context.log, dryRun);
+  return hasFailed(report) ? 1 : 0;
+}

@@ -1,0 +1,83 @@
+import { formatDate, formatDuration, formatTime } from '../../base/time.ts';
+import { runLogOf } from '../../renewal/renew.ts';
+import { expectedGap } from '../../renewal/schedule.ts';
+import { needsPerson, readStatuses, type Status } from '../../renewal/status.ts';
+import type { Invocation } from '../invocation.ts';
+import { type Paint, painterFor, print, printable } from '../streams.ts';
+
+const BAR_WIDTH = 10;
+const HEADINGS = ['ALIAS', 'NAMES', 'ISSUER', 'LIFE LEFT', 'RENEWS', 'STATE'];
+
+export async function run(invocation: Invocation): Promise<number> {
+  const config = await invocation.load('certificates');
+  const now = invocation.context.clock.now();
+  const statuses = await readStatuses(invocation.narrow(config), now, expectedGap(runLogOf(config).job.times));
+  if (invocation.has('--json')) {
+    print(JSON.stringify(statuses.map(toJson), null, 2));
+  } else {
+    const shown = invocation.has('--quiet') ? statuses.filter(needsPerson) : statuses;
+    if (shown.length > 0 || !invocation.has('--quiet')) print(table(shown, now, painterFor(1)));
+  }
+  return statuses.some(needsPerson) ? 1 : 0;
+}
+
+/** These fields are a promise: each is always there, and null where it does not apply. */
+function toJson(status: Status): object {
+  const { alias, names, state, issuer, reason, lastError, deployOwed } = status;
+  const iso = (time: number | undefined): string | null => (time === undefined ? null : new Date(time).toISOString());
+  return {
+    alias,
+    names,
+    state,
+    needsAttention: needsPerson(status),
+    issuer: issuer ?? null,
+    notBefore: iso(status.notBefore),
+    notAfter: iso(status.notAfter),
+    renewAt: iso(status.renewAt),
+    reason: reason ?? null,
+    lastError: lastError?.message ?? null,
+    lastErrorAt: iso(lastError?.at),
+    deployOwed,
+  };
+}
+
+function table(statuses: Status[], now: number, paint: Paint): string {
+  const rows = statuses.map((status) => cellsOf(status, now).map(printable));
+  const widths = HEADINGS.map((heading, column) =>
+    Math.max(heading.length, ...rows.map((row) => row[column]?.length ?? 0)),
+  );
+  const align = (cells: string[]): string[] => cells.map((cell, column) => cell.padEnd(widths[column] ?? 0));
+  const lines = statuses.flatMap((status, index) => {
+    const colour = needsPerson(status) ? 'red' : status.state === 'valid' ? 'green' : 'yellow';
+    const cells = align(rows[index] ?? []).map((cell, column) =>
+      column === 3 ? paint(colour, cell) : column === 5 ? paint(colour, cell.trimEnd()) : cell,
+    );
+    return [cells.join('  '), ...notesOn(status, now).map((note) => paint('dim', `  ${printable(note)}`))];
+  });
+  return [paint('bold', align(HEADINGS).join('  ').trimEnd()), ...lines].join('\n');
+}
+
+function cellsOf(status: Status, now: number): string[] {
+  const { alias, names, issuer = '-', renewAt, state } = status;
+  const listed = names.length > 2 ? `${names[0]} +${names.length - 1}` : names.join(' ');
+  const renews = renewAt === undefined ? '-' : renewAt <= now ? 'now' : formatDate(renewAt);
+  return [alias, listed || '-', issuer, lifeBar(status, now), renews, state];
+}
+
+function lifeBar({ notBefore, notAfter }: Status, now: number): string {
+  if (notBefore === undefined || notAfter === undefined) return '-';
+  const filled = Math.ceil(Math.min(1, Math.max(0, (notAfter - now) / (notAfter - notBefore))) * BAR_WIDTH);
+  return `${'█'.repeat(filled).padEnd(BAR_WIDTH, '░')} ${notAfter > now ? formatDuration(notAfter - now) : 'none'}`;
+}
+
+function notesOn({ names, reason, lastError, deployOwed, state }: Status, now: number): string[] {
+  const when =
+    lastError?.at === undefined ? '' : ` (${formatTime(lastError.at)}, ${formatDuration(now - lastError.at)} ago)`;
+  return [
+    names.length > 2 && `names: ${names.join(' ')}`,
+    reason && (state === 'valid' ? `renews when ${reason}` : `renewal: ${reason}`),
+    state === 'overdue' && 'no run has picked it up: is the cron job or timer running?',
+    deployOwed && 'deploy owed: a hook or the reload command has yet to pass, and is tried on every run',
+    lastError && `last error${when}: ${lastError.message}`,
+  ].filter((note) => typeof note === 'string');
+}

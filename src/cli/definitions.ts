@@ -1,0 +1,162 @@
+// Every command and flag, once. The parser, the help, the completions and the man page all follow from these.
+import { SETTING_NAMES, type SettingName, TABLE } from '../config/table.ts';
+
+export interface Flag {
+  /** In commander's notation: `-f, --config <file>`. */
+  spelling: string;
+  about: string;
+  choices?: string[];
+  /** The setting it gives, and the value if it takes no argument. */
+  setting?: { name: SettingName; value?: string };
+}
+
+export type CommandName =
+  | 'init'
+  | 'register'
+  | 'check'
+  | 'renew'
+  | 'status'
+  | 'daemon'
+  | 'bootstrap'
+  | 'account'
+  | 'revoke'
+  | 'sign'
+  | 'cleanup'
+  | 'terms'
+  | 'env'
+  | 'completion'
+  | 'demo';
+
+export interface Definition {
+  name: CommandName;
+  about: string;
+  argument?: { spelling: string; choices?: string[] };
+  flags?: Flag[];
+  /** dehydrated's spellings, and the words that each stands for after the command's name. */
+  dehydrated?: Record<string, string[]>;
+}
+
+export const SUMMARY = 'Gets TLS certificates from an ACME CA and keeps them renewed.';
+
+const ONLY: Flag = { spelling: '--only <alias>', about: 'Only this certificate; may be repeated' };
+
+export const COMMANDS: Definition[] = [
+  {
+    name: 'init',
+    about: 'Write a first config.yaml and domains.txt, or print a schedule',
+    flags: [
+      {
+        spelling: '--duckdns <subdomain>',
+        about: 'Set up for this DuckDNS subdomain; the token is read from DUCKDNS_TOKEN',
+      },
+      { spelling: '--reload <command>', about: 'The command that makes your services load a new certificate' },
+      { spelling: '--cron', about: 'Print a crontab line' },
+      { spelling: '--systemd', about: 'Print a systemd service and timer' },
+    ],
+  },
+  {
+    name: 'register',
+    about: 'Create the account; needs --accept-terms',
+    dehydrated: { '--register': [] },
+  },
+  {
+    name: 'check',
+    about: 'Look for everything that would make a renewal fail, without ordering',
+    flags: [ONLY, { spelling: '--http-port <port>', about: 'The port that the CA validates on, if not 80' }],
+  },
+  {
+    name: 'renew',
+    about: 'Get the certificates that are missing, changed or due',
+    flags: [ONLY, { spelling: '--dry-run', about: 'Rehearse with the staging CA, and change nothing' }],
+    dehydrated: { '-c': [], '--cron': [] },
+  },
+  {
+    name: 'status',
+    about: 'Show every certificate; exits 1 if one needs a person',
+    flags: [ONLY, { spelling: '--json', about: 'Print JSON' }],
+  },
+  {
+    name: 'daemon',
+    about: 'Keep running, and renew whenever something is due',
+  },
+  {
+    name: 'bootstrap',
+    about: 'Give each certificate that has no files a self-signed placeholder',
+    flags: [ONLY],
+  },
+  {
+    name: 'account',
+    about: 'Show the account, update its contact, roll over its key, or deactivate it',
+    argument: { spelling: '[action]', choices: ['show', 'update', 'rollover', 'deactivate'] },
+    dehydrated: { '--account': ['update'], '--deactivate': ['deactivate'] },
+  },
+  {
+    name: 'revoke',
+    about: 'Revoke a certificate',
+    argument: { spelling: '<file>' },
+    flags: [{ spelling: '--reason <reason>', about: 'Such as keyCompromise or superseded, or its number' }],
+    dehydrated: { '-r': [], '--revoke': [] },
+  },
+  {
+    name: 'sign',
+    about: 'Get a certificate for a given CSR, and print it',
+    argument: { spelling: '<file>' },
+    dehydrated: { '-s': [], '--signcsr': [] },
+  },
+  {
+    name: 'cleanup',
+    about: 'Move the files of earlier certificates to archive/',
+    flags: [{ spelling: '--delete', about: 'Delete them instead' }],
+    dehydrated: { '-gc': [], '--cleanup': [], '-gcd': ['--delete'], '--cleanup-delete': ['--delete'] },
+  },
+  {
+    name: 'terms',
+    about: "Show where the CA's terms of service are",
+    dehydrated: { '--display-terms': [] },
+  },
+  {
+    name: 'env',
+    about: 'Print the settings in force, for bash to eval',
+    dehydrated: { '-e': [], '--env': [] },
+  },
+  {
+    name: 'completion',
+    about: 'Print the completion script for a shell',
+    argument: { spelling: '<shell>', choices: ['bash', 'zsh', 'fish'] },
+  },
+  {
+    name: 'demo',
+    about: 'Get a certificate from a built-in CA, with no network or set-up',
+  },
+];
+
+/** As under dehydrated, every command takes these. */
+export const COMMON_FLAGS: Flag[] = [
+  { spelling: '-f, --config <file>', about: 'The config file: config.yaml, or a shell config' },
+  { spelling: '-q, --quiet', about: 'Print only problems' },
+  { spelling: '--verbose', about: 'Print the exchange with the CA too' },
+  { spelling: '--log-format <format>', about: 'Print lines of text, or pino records', choices: ['text', 'json'] },
+  { spelling: '-x, --force', about: 'Renew even if not due, and despite our own back-off' },
+  { spelling: '--force-validation', about: 'With --force, prove control again even if the CA remembers it' },
+  { spelling: '--full-chain', about: 'With sign, print the chain too (also -fc)' },
+  ...SETTING_NAMES.flatMap((name): Flag[] => {
+    const { flag, switches = {}, about } = TABLE[name];
+    return [
+      ...(flag ? [{ spelling: flag, about, setting: { name } }] : []),
+      ...Object.entries(switches).map(([spelling, value]) => ({
+        spelling,
+        about: value === 'false' ? `Do without: ${about.toLowerCase()}` : about,
+        setting: { name, value },
+      })),
+    ];
+  }),
+];
+
+/** `-f, --config <file>` has the names -f and --config. */
+export function namesOf({ spelling }: Flag): string[] {
+  return spelling.split(/[ ,]+/).filter((word) => word.startsWith('-'));
+}
+
+export function takesValue({ spelling }: Flag): boolean {
+  return spelling.endsWith('>');
+}

@@ -1,0 +1,76 @@
+import { Argument, Command, CommanderError, Option } from 'commander';
+import { invalidInput } from '../base/errors.ts';
+import { COMMIT, VERSION } from '../base/version.ts';
+import type { Flags } from '../config/layer.ts';
+import { COMMANDS, COMMON_FLAGS, type Definition, type Flag, namesOf, SUMMARY, takesValue } from './definitions.ts';
+import { findCommand } from './spellings.ts';
+import { print } from './streams.ts';
+
+export interface Parsed {
+  command: Definition;
+  argument?: string;
+  /** The values of each flag that was given, by its long name. A switch has none. */
+  flags: Map<string, string[]>;
+  settings: Flags;
+}
+
+/** Undefined if the help or the version was asked for, and has been printed. */
+export function parse(argv: readonly string[]): Parsed | undefined {
+  const { command, words } = findCommand(argv[0] === 'help' ? [...argv.slice(1), '--help'] : argv);
+  const flags = new Map<string, string[]>();
+  const settings: Flags = {};
+  const parser = new Command(command ? `acme ${command.name}` : 'acme')
+    .description(command?.about ?? SUMMARY)
+    .configureOutput({ writeOut: print, writeErr: print, outputError: () => {} })
+    .exitOverride();
+
+  const add = (flag: Flag, heading: string): void => {
+    const option = new Option(flag.spelling, flag.about).helpGroup(heading);
+    const long = namesOf(flag).at(-1) ?? '';
+    parser
+      .addOption(flag.choices ? option.choices(flag.choices) : option)
+      .on(`option:${option.name()}`, (value: string) => {
+        const values = takesValue(flag) ? [value] : [];
+        flags.set(long, [...(flags.get(long) ?? []), ...values]);
+        const { name, value: fixed } = flag.setting ?? {};
+        if (name) settings[name] = [...(settings[name] ?? []), fixed ?? value];
+      });
+  };
+  for (const flag of command?.flags ?? []) add(flag, 'Options:');
+  parser.version(`acme (rehydrated) ${VERSION}, commit ${COMMIT}`, '-v, --version', 'Show the version');
+  for (const flag of COMMON_FLAGS) add(flag, flag.setting ? 'Settings:' : 'Options:');
+  if (command?.argument) {
+    const { spelling, choices } = command.argument;
+    parser.addArgument(choices ? new Argument(spelling, 'One of').choices(choices) : new Argument(spelling));
+  }
+  if (!command) listCommands(parser);
+
+  try {
+    parser.parse(words, { from: 'user' });
+    if (!command && argv.length > 0) throw invalidInput('no command was given', 'See "acme --help".');
+    if (!command) parser.outputHelp();
+    return command && { command, argument: parser.args[0], flags, settings };
+  } catch (error) {
+    if (!(error instanceof CommanderError)) throw error;
+    if (error.exitCode === 0) return undefined;
+    throw invalidInput(error.message.replace(/^error: /, '').replace('\n', ' '), `See "${parser.name()} --help".`);
+  }
+}
+
+/** Only for the help: a known command never reaches this parser. */
+function listCommands(parser: Command): void {
+  for (const { name, about, argument, dehydrated = {} } of COMMANDS) {
+    const spellings = Object.keys(dehydrated).join(', ');
+    parser
+      .command(`${name} ${argument?.spelling ?? ''}`.trim())
+      .description(spellings ? `${about} (${spellings})` : about);
+  }
+  parser
+    .helpCommand(false)
+    .action(() => {
+      const [word] = parser.args;
+      if (word) throw invalidInput(`"${word}" is not a command`, `Use ${COMMANDS.map(({ name }) => name).join(', ')}.`);
+    })
+    .allowExcessArguments()
+    .usage('<command> [options]');
+}
