@@ -20,7 +20,7 @@ export function parse(argv: readonly string[]): Parsed | undefined {
   const flags = new Map<string, string[]>();
   const settings: Flags = {};
   const parser = new Command(command ? `acme ${command.name}` : 'acme')
-    .description(command?.about ?? SUMMARY)
+    .description(command?.about ?? '')
     .configureOutput({ writeOut: print, writeErr: print, outputError: () => {} })
     .exitOverride();
 
@@ -57,20 +57,18 @@ export function parse(argv: readonly string[]): Parsed | undefined {
   }
 }
 
-/** Only for the help: a known command never reaches this parser. */
+/** Heads the help with the commands, and names a word that is none of them. */
 function listCommands(parser: Command): void {
-  for (const { name, about, argument, dehydrated = {} } of COMMANDS) {
+  const lines = COMMANDS.map(({ name, about, argument, dehydrated = {} }) => {
     const spellings = Object.keys(dehydrated).join(', ');
-    parser
-      .command(`${name} ${argument?.spelling ?? ''}`.trim())
-      .description(spellings ? `${about} (${spellings})` : about);
-  }
+    return `  ${`${name} ${argument?.spelling ?? ''}`.padEnd(20)}${about}${spellings && `\n${' '.repeat(22)}also: ${spellings}`}`;
+  });
   parser
-    .helpCommand(false)
+    .usage('<command> [options]')
+    .description([SUMMARY, '', 'Commands:', ...lines].join('\n'))
+    .allowExcessArguments()
     .action(() => {
       const [word] = parser.args;
       if (word) throw invalidInput(`"${word}" is not a command`, `Use ${COMMANDS.map(({ name }) => name).join(', ')}.`);
-    })
-    .allowExcessArguments()
-    .usage('<command> [options]');
+    });
 }

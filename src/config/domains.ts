@@ -6,6 +6,7 @@ import { listFolder } from '../store/disk.ts';
 import { checkWritten, isPlaceholder, located, readUserFile } from './text.ts';
 
 const MAX_NAMES = 1000;
+const MAX_LINE_LENGTH = 64_000;
 const MAX_LINES = 50_000;
 
 /** One certificate as it was listed. A line that is wrong has an error, and an alias to report it under. */
@@ -35,6 +36,10 @@ export function parseDomains(text: string, whereIs: (line: number) => string): L
 
 /** `alias` stands in where the line gives none. */
 export function parseLine(line: string, where: string, alias?: string): Listed {
+  if (line.length > MAX_LINE_LENGTH) {
+    const error = invalidInput(`it is longer than ${MAX_LINE_LENGTH} characters`, 'Split it into several.');
+    return { alias: where, names: [], where, error: located(where, error) };
+  }
   const written = [...line.matchAll(/>\s*([^\s>]*)/g)].map(([, text = '']) => text);
   const words = line
     .replace(/>\s*[^\s>]*/g, ' ')
@@ -43,7 +48,7 @@ export function parseLine(line: string, where: string, alias?: string): Listed {
   const given = (written[0] ?? alias)?.toLowerCase();
   try {
     checkWritten(line);
-    const placeholder = /<[^>]*>|\$\{?\w+\}?|\{\{.*\}\}/.exec(line)?.[0] ?? words.find(isPlaceholder);
+    const placeholder = /<[^<>]*>|\$\{?\w+\}?|\{\{[^{}]*\}\}/.exec(line)?.[0] ?? words.find(isPlaceholder);
     if (placeholder) throw invalidInput(`"${placeholder.slice(0, 80)}" is a placeholder`, 'Put your own name there.');
     if (written.length > 1) throw invalidInput('it has more than one alias', 'Keep one "> alias".');
     if (words.length > MAX_NAMES) throw invalidInput(`it has more than ${MAX_NAMES} names`, 'Split it into several.');

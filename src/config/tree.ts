@@ -49,12 +49,12 @@ export function readTree({ root, whereIs }: Tree, dir: string, env: NodeJS.Proce
   function fill(layer: Layer, node: unknown, base: string[], group: string[] = []): Layer {
     for (const [written, value] of entriesAt(node, [...base, ...group])) {
       const path = [...base, ...group, written];
-      const key = [...group, written].join('.');
+      const key = [...group, written].join('.').toLowerCase();
       const where = (): string => place(path);
       const secret = key.endsWith('_file') && !NAMES.has(key) ? NAMES.get(key.slice(0, -5)) : undefined;
       const name = NAMES.get(key) ?? (secret && TABLE[secret].secret ? secret : undefined);
       if (value === undefined || (path.length === 1 && (SECTIONS.includes(key) || key.startsWith('x-')))) continue;
-      if (GROUPS.has(key)) fill(layer, value, base, [key]);
+      if (GROUPS.has(key)) fill(layer, value, base, [written]);
       else if (!name) findings.errors.push(located(whereIs(path), unknownKey(key, [...GROUPS, ...SECTIONS])));
       else if (TABLE[name].global && base.length > 0)
         findings.errors.push(located(where(), invalidInput('this belongs at the top level')));
@@ -66,16 +66,20 @@ export function readTree({ root, whereIs }: Tree, dir: string, env: NodeJS.Proce
 
   const top = entriesAt(root, []);
   const section = (title: string): [string, { layer: Layer; where(): string }][] =>
-    entriesAt(top.find(([key]) => key === title)?.[1], [title]).flatMap(([written, node]) => {
-      const path = [title, written];
-      try {
-        const entry = { layer: fill(new Layer(findings, dir), node, path), where: () => place(path) };
-        return [[folderName.parse([written], dir), entry]];
-      } catch (error) {
-        findings.errors.push(located(whereIs(path), error));
-        return [];
-      }
-    });
+    top
+      .filter(([heading]) => heading.toLowerCase() === title)
+      .flatMap(([heading, entries]) =>
+        entriesAt(entries, [heading]).map(([written, node]) => ({ path: [heading, written], written, node })),
+      )
+      .flatMap(({ path, written, node }) => {
+        try {
+          const entry = { layer: fill(new Layer(findings, dir), node, path), where: () => place(path) };
+          return [[folderName.parse([written], dir), entry]];
+        } catch (error) {
+          findings.errors.push(located(whereIs(path), error));
+          return [];
+        }
+      });
   return {
     main: fill(new Layer(findings, dir), Object.fromEntries(top), []),
     accounts: new Map(section('accounts').map(([name, { layer }]) => [name, layer])),

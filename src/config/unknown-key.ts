@@ -4,7 +4,7 @@ import { SETTING_NAMES, TABLE } from './table.ts';
 /** Names the known key that was most likely meant. */
 export function unknownKey(key: string, headings: readonly string[]): Error {
   const known = Object.values(TABLE).flatMap((row) => (row.secret ? [row.key, `${row.key}_file`] : row.key));
-  const lower = key.toLowerCase().slice(0, 80);
+  const lower = key.slice(0, 80);
   const byVariable = SETTING_NAMES.find((name) => TABLE[name].variable?.toLowerCase() === lower);
   // A key at the wrong depth is as near as a key can be.
   const score = (other: string): number =>
