@@ -1,6 +1,7 @@
 // Builds dist/: the command as one file, its launcher and code cache, the library with its types, and the man page.
 import { execFileSync } from 'node:child_process';
-import { chmodSync, copyFileSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, copyFileSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { build } from 'esbuild';
 
@@ -78,3 +79,17 @@ const [reference] = (await build({ ...common, entryPoints: ['scripts/reference.j
 const { manPage, settingsPage } = await import(`data:text/javascript,${encodeURIComponent(reference.text)}`);
 writeFileSync('dist/acme.1', manPage());
 if (process.argv.includes('--docs')) writeFileSync('docs/settings.md', settingsPage());
+
+// The code cache comes from a real run with nothing due: one that finds the files the demo has left.
+const scratch = mkdtempSync(join(tmpdir(), 'acme-build-'));
+try {
+  const quietly = { env: { PATH: process.env.PATH, TMPDIR: scratch }, stdio: 'pipe' };
+  execFileSync(process.execPath, ['dist/launcher.cjs', 'demo'], quietly);
+  const config = join(scratch, readdirSync(scratch)[0], 'config.yaml');
+  execFileSync(process.execPath, ['scripts/warm-up.cjs', 'renew', '-c', config], quietly);
+} catch (error) {
+  // A build sandbox may have no loopback. The command only starts a little slower without its cache.
+  console.warn(`No code cache was written: ${error.message}`);
+} finally {
+  rmSync(scratch, { recursive: true, force: true });
+}

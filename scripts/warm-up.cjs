@@ -1,6 +1,10 @@
 // Writes the launcher's code cache. V8 caches only the functions that have run, so this first does a run with nothing due.
-const { writeFileSync } = require('node:fs');
+const { chmodSync, writeFileSync } = require('node:fs');
 
 const { script, cacheFile } = require('../dist/launcher.cjs');
 
-process.on('exit', () => writeFileSync(cacheFile, script.createCachedData()));
+process.on('exit', () => {
+  writeFileSync(cacheFile, script.createCachedData());
+  // The run has set its own umask.
+  chmodSync(cacheFile, 0o644);
+});
