@@ -1,6 +1,15 @@
 // Builds dist/: the command as one file, its launcher and code cache, the library with its types, and the man page.
 import { execFileSync } from 'node:child_process';
-import { chmodSync, copyFileSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import {
+  appendFileSync,
+  chmodSync,
+  copyFileSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { build } from 'esbuild';
@@ -35,10 +44,26 @@ const patch = (filter, from, to) => ({
     }),
 });
 
+/** The one file travels alone, so it carries the licence of every package in it. */
+function licences(inputs) {
+  const folders = new Set(inputs.map((path) => /.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0] ?? '.'));
+  const texts = [...folders].flatMap((folder) =>
+    readdirSync(folder)
+      .filter((name) => /^licen[cs]e/i.test(name))
+      .map(
+        (name) =>
+          `${folder.replace(/.*node_modules\//, '').replace(/^\.$/, 'rehydrated')}\n${readFileSync(join(folder, name), 'utf8')}`,
+      ),
+  );
+  return `${texts.join('\n').replace(/^/gm, '// ')}\n`;
+}
+
 rmSync('dist', { recursive: true, force: true });
 
-await build({
+const { metafile } = await build({
   ...common,
+  metafile: true,
+  legalComments: 'none',
   entryPoints: ['src/cli/main.ts'],
   outfile: 'dist/acme.cjs',
   // CommonJS starts faster, runs under any file name, and can come from a code cache.
@@ -61,6 +86,8 @@ await build({
     patch(/commander.lib.command\.js$/, "require('node:child_process')", 'undefined'),
   ],
 });
+if (/[^\0-\x7f]/.test(readFileSync('dist/acme.cjs', 'latin1'))) throw new Error('the launcher reads only ASCII code');
+appendFileSync('dist/acme.cjs', licences(Object.keys(metafile.inputs)));
 copyFileSync('scripts/launcher.cjs', 'dist/launcher.cjs');
 for (const file of ['dist/acme.cjs', 'dist/launcher.cjs']) chmodSync(file, 0o755);
 

@@ -40,5 +40,5 @@ export function painterFor(descriptor: Descriptor): Paint {
 
 /** Text from a server must not move the cursor or pass for a line of ours. */
 export function printable(text: string): string {
-  return text.replace(/\p{Cc}+/gu, ' ');
+  return text.replace(/[^ -~\u00a0-\uffff]+/g, ' ');
 }

@@ -71,7 +71,7 @@ export function parseLine(line: string, where: string, alias?: string): Listed {
 
 /** An alias becomes a folder's name, and must stay just that. */
 export function checkAlias(alias: string): string {
-  if (/^[^./\\*\p{C}][^/\\\p{C}]{0,199}$/u.test(alias)) return alias;
+  if (/^[^.*]/.test(alias) && !/[/\\]|[^ -~\u00a0-\uffff]/.test(alias) && alias.length <= 200) return alias;
   throw invalidInput(
     `${JSON.stringify(alias.slice(0, 80))} cannot be an alias`,
     'It names one folder, so use a plain word: no slash, and no dot or * in front.',

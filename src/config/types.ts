@@ -1,6 +1,5 @@
 // The kinds of value that settings have: how each is read from text, and written back.
 import { existsSync } from 'node:fs';
-import { createRequire } from 'node:module';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { PRESETS } from '../acme/presets.ts';
@@ -173,8 +172,11 @@ export const hook = scalar<HookSpec>(
 /** A file, or a package that is installed beside the config. */
 export const plugin = scalar('a file or a package', (value, dir) => {
   const file = path.parse([value], dir);
+  if (existsSync(file)) return file;
+  // Not imported above, since it brings in the ES module loader.
+  const { createRequire } = process.getBuiltinModule('node:module');
   try {
-    return existsSync(file) ? file : createRequire(join(dir, 'config')).resolve(value);
+    return createRequire(join(dir, 'config')).resolve(value);
   } catch {
     throw invalidInput(`there is no file or package "${value}"`);
   }
