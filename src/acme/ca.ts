@@ -11,11 +11,11 @@ export interface Ca {
   solvers?: Solver[];
   /** The CA that `--dry-run` uses instead, named as in the `ca` setting. */
   staging?: string;
-  /** Where a form POST of `email` returns `eab_kid` and `eab_hmac_key`. */
+  /** @internal Where a form POST of `email` returns `eab_kid` and `eab_hmac_key`. */
   bindingUrl?: string;
-  /** It has no OCSP responder, and refuses must-staple CSRs. */
+  /** @internal It has no OCSP responder, and refuses must-staple CSRs. */
   noOcsp?: boolean;
-  /** The most requests it takes, if that is fewer than Let's Encrypt does. */
+  /** @internal The most requests it takes, if that is fewer than Let's Encrypt does. */
   rate?: { perSecond: number; burst: number };
 }
 

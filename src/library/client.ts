@@ -1,144 +1,149 @@
-import { createAccount, findAccount, type Registration, type Session, updateAccount } from '../acme/account.ts';
-import { authorizationFailure, getAuthorization, proofFor, validate } from '../acme/authorization.ts';
-import type { CaProvider } from '../acme/ca.ts';
+import type { KeyObject } from 'node:crypto';
+import { createAccount, findAccount, requestBinding, type Session, updateAccount } from '../acme/account.ts';
+import { authorizationFailure, getAuthorization, nameOf, proofFor, validate } from '../acme/authorization.ts';
+import type { Ca } from '../acme/ca.ts';
 import { downloadChain, revokeCertificate } from '../acme/certificate.ts';
 import { authorizeOrder, completeOrder, orderSlot } from '../acme/issuance.ts';
-import { createOrder, finalizeOrder, getOrder, type OrderOptions } from '../acme/order.ts';
+import { createOrder, finalizeOrder, getOrder, type OrderOptions, orderFailure } from '../acme/order.ts';
 import { resolveCa } from '../acme/providers.ts';
 import { getRenewalInfo, type RenewalInfo } from '../acme/renewal-info.ts';
 import type { Account, Authorization, Order } from '../acme/resources.ts';
 import type { RevocationReason } from '../acme/revocation-reasons.ts';
 import type { Proof, Solver } from '../acme/solver.ts';
 import { Transport } from '../acme/transport.ts';
-import { KeyedQueue, settleAll } from '../base/concurrency.ts';
-import { type Context, Logger, type LogRecord } from '../base/context.ts';
-import { AcmeError, invalidInput, messageOf } from '../base/errors.ts';
-import { sharedSignal } from '../base/signal.ts';
+import { KeyedQueue, Semaphore, settleAll } from '../base/concurrency.ts';
+import { type Context, Logger } from '../base/context.ts';
+import { invalidInput, toAcmeError } from '../base/errors.ts';
+import { sharedSignal, untilAborted } from '../base/signal.ts';
 import { systemClock } from '../base/time.ts';
-import { HttpClient } from '../net/http.ts';
+import { guardProviders, guardSolver } from '../config/plugins.ts';
+import type { HttpClient } from '../net/http.ts';
 import { factsOf, readCertificate } from '../pki/certificate.ts';
 import { createCsr, readCsr } from '../pki/csr.ts';
-import { generateKey, readKey } from '../pki/keys.ts';
+import { readKey } from '../pki/keys.ts';
 import { normalizeName } from '../pki/names.ts';
-
-export interface AcmeClientOptions extends Registration {
-  /** A preset's name, an `acme://` URI or a directory URL. */
-  ca: string;
-  /** PEM. Without one, the client makes a key and the account lasts only as long as the client. */
-  accountKey?: string;
-  /** Picks up an account without asking the CA for it. */
-  accountUrl?: string;
-  caProviders?: CaProvider[];
-  /** PEM roots to trust beside Node's and the system's. */
-  roots?: string[];
-  onLog?(record: LogRecord): void;
-}
-
-interface Abortable {
-  signal?: AbortSignal;
-}
-
-export interface CertificateRequest extends OrderOptions, Abortable {
-  names: readonly string[];
-  solver: Solver;
-  /** PEM; by default a new P-256 key. */
-  key?: string;
-  preferredChain?: string;
-}
-
-export interface IssuedCertificate {
-  /** These four are PEM. */
-  key: string;
-  certificate: string;
-  chain: string;
-  fullchain: string;
-  notAfter: Date;
-}
+import { check } from './arguments.ts';
+import type { Abortable, AcmeClientOptions, CertificateRequest, IssuedCertificate } from './client-types.ts';
+import { generateKey } from './keys.ts';
+import { callListener } from './listener.ts';
+import { trackProofs } from './proofs.ts';
 
 /** One account at one CA. It stores nothing. */
 export class AcmeClient {
   readonly #options: AcmeClientOptions;
-  readonly #http: HttpClient;
-  readonly #transport: Transport;
+  readonly #ca: Ca;
+  readonly #log: Logger;
   readonly #slots = new KeyedQueue();
-  #key: Promise<string> | undefined;
+  /** Calls that come together must not each register: some bindings work only once. */
+  readonly #opening = new Semaphore(1);
+  #network: Promise<{ http: HttpClient; transport: Transport }> | undefined;
+  #key: KeyObject | undefined;
   #session: Session | undefined;
 
   constructor(options: AcmeClientOptions) {
-    if (options.accountUrl && !options.accountKey) throw invalidInput('accountUrl needs accountKey');
-    const ca = resolveCa(options.ca, options.caProviders);
-    const roots = [...(ca.trust?.roots ?? []), ...(ca.trust?.pinned ? [] : (options.roots ?? []))];
-    this.#options = options;
-    this.#http = new HttpClient({ trust: { ...ca.trust, roots } });
-    this.#transport = new Transport(ca, this.#http);
+    check('clientOptions', options);
+    const { ca, caProviders, accountKey, accountUrl, onLog } = options;
+    if (accountUrl && !accountKey) throw invalidInput('accountUrl needs accountKey');
+    this.#options = { ...options };
+    this.#key = accountKey === undefined ? undefined : readKey(accountKey, 'accountKey');
+    this.#ca = resolveCa(ca, guardProviders({ caProviders }, 'options').caProviders);
+    this.#log = new Logger(onLog && { write: (record) => callListener('onLog', () => onLog(record)) });
   }
 
-  /** Orders, proves, finalizes, downloads and checks one certificate. */
+  /** Orders, proves, finalizes, downloads and checks one certificate. It settles only after the solver's clean-up. */
   async obtainCertificate(request: CertificateRequest): Promise<IssuedCertificate> {
+    check('request', request);
     const names = normalize(request.names);
-    const key = request.key ?? (await generateKey('prime256v1'));
+    const { solver, cleanedUp } = trackProofs(this.#solverFor(request.solver));
+    const key = request.key ?? (await generateKey('prime256v1', { signal: request.signal }));
     const csr = createCsr(readKey(key), names);
-    return this.#call(request, (session, context) =>
+    const { certificate, issuers, facts } = await this.#signed(request, (session, context) =>
       this.#slots.run([orderSlot(names)], async () => {
-        const order = await authorizeOrder(session, names, { ...request, slots: this.#slots }, context);
-        const { certificate, issuers, facts } = await completeOrder(session, order, csr, request, context);
-        return {
-          key,
-          certificate,
-          chain: issuers,
-          fullchain: certificate + issuers,
-          notAfter: new Date(facts.notAfter),
-        };
+        const order = await authorizeOrder(session, names, { ...request, solver, slots: this.#slots }, context);
+        return completeOrder(session, order, csr, request, context);
       }),
-    );
+    ).finally(cleanedUp);
+    return { key, certificate, chain: issuers, fullchain: certificate + issuers, notAfter: new Date(facts.notAfter) };
   }
 
   /** Finds the key's account, or with `acceptTerms` creates it. Every other method does so too when it has to. */
-  getAccount(options: Abortable = {}): Promise<Account> {
-    return this.#call(options, (session, context) => updateAccount(session, undefined, context));
+  async getAccount(options: Abortable = {}): Promise<Account> {
+    check('abortable', options);
+    return this.#signed(options, (session, context) => updateAccount(session, undefined, context));
   }
 
-  createOrder(names: readonly string[], options: OrderOptions & Abortable = {}): Promise<Order> {
-    return this.#call(options, (session, context) => createOrder(session, normalize(names), options, context));
+  async createOrder(names: readonly string[], options: OrderOptions & Abortable = {}): Promise<Order> {
+    check('names', names, 'names');
+    check('orderOptions', options);
+    const normalized = normalize(names);
+    return this.#signed(options, (session, context) => createOrder(session, normalized, options, context));
   }
 
   /** Picks an order up again from its URL. */
-  getOrder(url: string, options: Abortable = {}): Promise<Order> {
-    return this.#call(options, (session, context) => getOrder(session, url, context));
+  async getOrder(url: string, options: Abortable = {}): Promise<Order> {
+    check('url', url, 'url');
+    check('abortable', options);
+    return this.#signed(options, (session, context) => getOrder(session, url, context));
   }
 
-  getAuthorizations(order: Order, options: Abortable = {}): Promise<Authorization[]> {
-    return this.#call(options, (session, context) =>
-      settleAll(order.authorizations.map((url) => getAuthorization(session, url, context))),
-    );
+  async getAuthorizations(order: Order, options: Abortable = {}): Promise<Authorization[]> {
+    check('order', order, 'order');
+    check('abortable', options);
+    return this.#signed(options, (session, context) => authorizationsOf(session, order, context));
   }
 
   /** What to publish for the authorization's challenge of that type. */
-  getProof(authorization: Authorization, type: string, options: Abortable = {}): Promise<Proof> {
-    return this.#call(options, async ({ key }) => proofFor(authorization, type, key));
+  async getProof(authorization: Authorization, type: string, options: Abortable = {}): Promise<Proof> {
+    check('authorization', authorization, 'authorization');
+    check('abortable', options);
+    return this.#signed(options, async ({ key }) => proofFor(authorization, type, key));
   }
 
-  /** Has the CA check a published proof, and resolves once the authorization is valid. */
-  validate(authorization: Authorization, proof: Proof, options: Abortable = {}): Promise<Authorization> {
-    return this.#call(options, async (session, context) => {
-      const result = await validate(session, authorization, proof.challenge, {}, context);
+  /**
+   * Has the CA check a published proof, and resolves once the authorization is valid. `response` is for a challenge
+   * type whose response is not the empty object.
+   */
+  async validate(
+    authorization: Authorization,
+    proof: Proof,
+    options: { response?: object } & Abortable = {},
+  ): Promise<Authorization> {
+    check('authorization', authorization, 'authorization');
+    check('proof', proof, 'proof');
+    check('validateOptions', options);
+    return this.#signed(options, async (session, context) => {
+      const result = await validate(session, authorization, proof.challenge, { payload: options.response }, context);
       if (result.status !== 'valid') throw authorizationFailure(result);
       return result;
     });
   }
 
   /** Sends a PEM CSR, or one made with a PEM key, and resolves once the order is valid. */
-  finalize(order: Order, options: ({ csr: string } | { key: string }) & Abortable): Promise<Order> {
-    return this.#call(options, (session, context) => {
-      const names = normalize(order.identifiers.map(({ value }) => value));
-      const csr = 'csr' in options ? readCsr(options.csr) : createCsr(readKey(options.key), names);
-      return finalizeOrder(session, order, csr.der, context);
+  async finalize(
+    order: Order,
+    options: ({ csr: string; key?: undefined } | { key: string; csr?: undefined }) & Abortable,
+  ): Promise<Order> {
+    check('order', order, 'order');
+    check('finalizeOptions', options);
+    const names = order.identifiers.map(({ value }) => value);
+    const csr = options.csr === undefined ? createCsr(readKey(options.key), normalize(names)) : readCsr(options.csr);
+    return this.#signed(options, async (session, context) => {
+      const current = order.status === 'pending' ? await getOrder(session, order.url, context) : order;
+      if (current.status === 'pending') await requireAnswers(session, current, context);
+      return finalizeOrder(session, current, csr.der, context);
     });
   }
 
   /** The full chain of a valid order, as PEM. */
-  download(order: Order, options: { preferredChain?: string } & Abortable = {}): Promise<string> {
-    return this.#call(options, (session, context) => downloadChain(session, order, options.preferredChain, context));
+  async download(order: Order, options: { preferredChain?: string } & Abortable = {}): Promise<string> {
+    check('order', order, 'order');
+    check('downloadOptions', options);
+    return this.#signed(options, async (session, context) => {
+      const current = order.certificate ? order : await getOrder(session, order.url, context);
+      if (current.status === 'invalid') throw orderFailure(current);
+      if (current.status !== 'valid') throw invalidInput(`the order is ${current.status}`, 'Call finalize first.');
+      return downloadChain(session, current, options.preferredChain, context);
+    });
   }
 
   /** With the certificate's own `key`, no account is needed. */
@@ -146,10 +151,12 @@ export class AcmeClient {
     certificate: string,
     options: { reason?: RevocationReason; key?: string } & Abortable = {},
   ): Promise<void> {
-    const context = this.#context(options);
+    check('revokeOptions', options);
     const { raw } = readCertificate(certificate);
-    const signer = options.key ? { key: readKey(options.key) } : await this.#open(context);
-    await revokeCertificate(this.#transport, signer, raw, options.reason, context);
+    const key = options.key === undefined ? undefined : readKey(options.key);
+    return this.#call(options, async (transport, context) =>
+      revokeCertificate(transport, key ? { key } : await this.#open(context), raw, options.reason, context),
+    );
   }
 
   /** When the CA would like a certificate renewed, and its `id` for `replaces`. Undefined if the CA does not say. */
@@ -157,44 +164,88 @@ export class AcmeClient {
     certificate: string,
     options: Abortable = {},
   ): Promise<(RenewalInfo & { id: string }) | undefined> {
+    check('abortable', options);
     const { renewalId: id } = factsOf(readCertificate(certificate));
-    const info = id ? await getRenewalInfo(this.#transport, id, this.#context(options)) : undefined;
-    return id && info ? { ...info, id } : undefined;
+    return this.#call(options, async (transport, context) => {
+      const info = id ? await getRenewalInfo(transport, id, context) : undefined;
+      return id && info ? { ...info, id } : undefined;
+    });
   }
 
-  /** Closes idle connections. They would not keep the process alive. */
-  close(): Promise<void> {
-    return this.#http.close();
+  /** Closes the connections. Idle ones would not keep the process alive, and a later call opens new ones. */
+  async close(): Promise<void> {
+    await (await this.#network)?.http.close();
   }
 
-  async #call<T>(options: Abortable, task: (session: Session, context: Context) => Promise<T>): Promise<T> {
-    const context = this.#context(options);
+  #solverFor(solver: Solver | string): Solver {
+    if (typeof solver !== 'string') return guardSolver(solver);
+    const provided = this.#ca.solvers?.find(({ type }) => type === solver);
+    if (provided) return provided;
+    throw invalidInput(`the CA's provider has no solver for "${solver}"`, 'Pass an object with present and cleanUp.');
+  }
+
+  #signed<T>(options: Abortable, task: (session: Session, context: Context) => Promise<T>): Promise<T> {
+    return this.#call(options, async (_, context) => task(await this.#open(context), context));
+  }
+
+  async #call<T>({ signal }: Abortable, task: (transport: Transport, context: Context) => Promise<T>): Promise<T> {
+    const context = { clock: systemClock, log: this.#log, signal: signal && sharedSignal(signal) };
     try {
-      return await task(await this.#open(context), context);
-    } catch (cause) {
-      if (cause instanceof AcmeError) throw cause;
-      throw new AcmeError(context.signal?.aborted ? 'aborted' : 'challenge-failed', messageOf(cause), { cause });
+      return await untilAborted(signal, async () => task((await this.#connect()).transport, context));
+    } catch (error) {
+      throw toAcmeError(error);
     }
   }
 
-  #context({ signal }: Abortable): Context {
-    const { onLog } = this.#options;
-    return { clock: systemClock, log: new Logger(onLog && { write: onLog }), signal: signal && sharedSignal(signal) };
+  /** Loading undici sets globals, which importing this package must not do. */
+  #connect(): Promise<{ http: HttpClient; transport: Transport }> {
+    this.#network ??= import('../net/http.ts').then(({ HttpClient }) => {
+      const { trust } = this.#ca;
+      const roots = [...(trust?.roots ?? []), ...(trust?.pinned ? [] : (this.#options.roots ?? []))];
+      const http = new HttpClient({ trust: { ...trust, roots } });
+      return { http, transport: new Transport(this.#ca, http) };
+    });
+    return this.#network;
   }
 
-  async #open(context: Context): Promise<Session> {
-    if (this.#session) return this.#session;
-    const { accountKey, accountUrl, acceptTerms } = this.#options;
-    const transport = this.#transport;
-    this.#key ??= accountKey ? Promise.resolve(accountKey) : generateKey('prime256v1');
-    const key = readKey(await this.#key, 'accountKey');
-    const known = accountUrl ?? (acceptTerms ? undefined : (await findAccount(transport, key, context))?.url);
-    this.#session = { transport, key, url: known ?? (await createAccount(transport, key, this.#options, context)).url };
-    return this.#session;
+  #open(context: Context): Promise<Session> {
+    return this.#opening.run(async () => {
+      if (this.#session) return this.#session;
+      const { transport } = await this.#connect();
+      // An account that exists needs neither the terms nor a binding again.
+      const url = this.#options.accountUrl ?? (this.#key && (await findAccount(transport, this.#key, context))?.url);
+      this.#key ??= readKey(await generateKey());
+      this.#session = { transport, key: this.#key, url: url ?? (await this.#register(this.#key, context)).url };
+      return this.#session;
+    });
+  }
+
+  async #register(key: KeyObject, context: Context): Promise<Account> {
+    const { http, transport } = await this.#connect();
+    const { acceptTerms, contact = [] } = this.#options;
+    const { bindingUrl } = this.#ca;
+    const externalAccount =
+      this.#options.externalAccount ??
+      (acceptTerms && bindingUrl && contact[0]
+        ? await requestBinding(http, bindingUrl, contact[0], context)
+        : undefined);
+    return createAccount(transport, key, { acceptTerms, contact, externalAccount }, context);
   }
 }
 
 function normalize(names: readonly string[]): string[] {
   if (names.length === 0) throw invalidInput('a certificate needs at least one name');
   return [...new Set(names.map(normalizeName))];
+}
+
+function authorizationsOf(session: Session, order: Order, context: Context): Promise<Authorization[]> {
+  return settleAll(order.authorizations.map((url) => getAuthorization(session, url, context)));
+}
+
+/** Without this, a forgotten challenge would show only as a time-out, ten minutes later. */
+async function requireAnswers(session: Session, order: Order, context: Context): Promise<void> {
+  const open = (await authorizationsOf(session, order, context)).find(
+    ({ status, challenges }) => status === 'pending' && challenges.every((challenge) => challenge.status === 'pending'),
+  );
+  if (open) throw invalidInput(`${nameOf(open)} has not been validated`, 'Call validate for it before finalize.');
 }

@@ -20,7 +20,7 @@ export interface DnsProvider {
   slot?(recordName: string): string | undefined;
 }
 
-/** What the built-in providers work with. */
+/** @internal What the built-in providers work with. */
 export interface ProviderTools extends Pick<Context, 'clock' | 'log'> {
   http: HttpClient;
   resolver: Resolver;
