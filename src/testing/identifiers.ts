@@ -27,7 +27,8 @@ function problemWith(identifier: Identifier): Problem | undefined {
   if (type !== 'dns' && type !== 'ip') {
     return { type: problemType('unsupportedIdentifier'), detail: `the type "${type}" is not supported`, identifier };
   }
-  if (isCanonical(value.toLowerCase()) && identifierFor(value).type === type) return undefined;
+  // Our client lets an underscore through for private CAs, but Pebble and the public ones refuse it.
+  if (isCanonical(value.toLowerCase()) && !value.includes('_') && identifierFor(value).type === type) return undefined;
   return {
     type: problemType('rejectedIdentifier'),
     detail: `"${value}" is not a valid ${type} identifier`,
