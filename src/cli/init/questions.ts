@@ -1,12 +1,14 @@
+import { statSync } from 'node:fs';
+import { join } from 'node:path';
 import { createInterface } from 'node:readline/promises';
 import { Writable } from 'node:stream';
 import { AcmeError, explain, invalidInput } from '../../base/errors.ts';
-import { isWildcard } from '../../pki/names.ts';
+import { path } from '../../config/types.ts';
 import { print, write } from '../streams.ts';
-import { type Answers, checkDomains, duckDnsLine } from './answers.ts';
+import { type Answers, duckDnsAnswers, duckDnsLine, type FindToken, plainAnswers, type Written } from './answers.ts';
 
 /** Asks until `read` accepts the answer. */
-async function ask(question: string, read: (answer: string) => string = String, isSecret = false): Promise<string> {
+async function ask<T>(question: string, read: (answer: string) => T, isSecret = false): Promise<T> {
   for (;;) {
     // Readline echoes through its output, so a secret is typed into one that goes nowhere.
     const output = isSecret ? new Writable({ write: (_chunk, _encoding, done) => done() }) : process.stdout;
@@ -29,21 +31,29 @@ export function askForToken(): Promise<string> {
   return ask('Your token, from the top of duckdns.org (it is not shown): ', String, true);
 }
 
-export async function askAll(knownToken: string | undefined): Promise<Answers> {
-  let isDuckDns = false;
-  const domains = await ask('Your DuckDNS subdomain, or the names of your certificate: ', (answer) => {
-    isDuckDns = /^[^.\s]+(\.duckdns\.org\.?)?$/i.test(answer);
-    if (isDuckDns) return duckDnsLine(answer);
-    if (!checkDomains(answer, 'that').some(isWildcard)) return answer;
-    throw invalidInput('a wildcard needs a DNS provider', 'Start without it, and see docs/challenges.md.');
+/** Asks only what the flags, given as `flagged`, leave open. */
+export async function askAll(flagged: Written, findToken: FindToken): Promise<Answers> {
+  const answers = await ask('Your DuckDNS subdomain, or the names of your certificate: ', (answer): Answers => {
+    const isDuckDns = /^[^.:\s]+(\.duckdns\.org\.?)?$/i.test(answer);
+    if (!isDuckDns) return plainAnswers(answer, flagged, 'that answer');
+    return { ...duckDnsAnswers(duckDnsLine(answer), flagged, 'that answer'), token: '' };
   });
-  const settings: Answers['settings'] = {};
-  const token = isDuckDns ? knownToken || (await askForToken()) : undefined;
-  if (!isDuckDns) {
-    const root = await ask("Your web server's root folder, or nothing to answer on port 80 ourselves: ");
-    if (root) settings.wellknown = `${root.replace(/\/+(\.well-known.*)?$/, '')}/.well-known/acme-challenge`;
-    else settings.listen = ':80';
+  if (answers.token !== undefined) answers.token = await findToken();
+  if (answers.settings.listen === ':80' && !flagged.listen) {
+    const wellknown = await ask(
+      "Your web server's root folder, or nothing to answer on port 80 ourselves: ",
+      belowRoot,
+    );
+    if (wellknown) answers.settings = { ...flagged, wellknown };
   }
-  const reload = await ask('The command that makes your services load a new certificate, if any: ');
-  return { domains, token, settings: reload ? { ...settings, reload } : settings };
+  const reload =
+    flagged.reload ?? (await ask('The command that makes your services load a new certificate, if any: ', String));
+  return reload ? { ...answers, settings: { ...answers.settings, reload } } : answers;
+}
+
+function belowRoot(answer: string): string | undefined {
+  if (!answer) return undefined;
+  const root = path.parse([answer.replace(/\/\.well-known(\/.*)?$/, '')], process.cwd());
+  if (statSync(root, { throwIfNoEntry: false })?.isDirectory()) return join(root, '.well-known/acme-challenge');
+  throw invalidInput(`there is no folder ${root}`, 'With nginx or Apache it is often /var/www/html.');
 }

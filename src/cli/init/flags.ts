@@ -1,0 +1,42 @@
+import { resolveCa } from '../../acme/providers.ts';
+import { defaultSettings, Findings, flagLayer, merge } from '../../config/layer.ts';
+import { allOf } from '../../config/load.ts';
+import { unmetRequirements } from '../../config/requirements.ts';
+import { SETTING_NAMES, TABLE } from '../../config/table.ts';
+import type { Invocation } from '../invocation.ts';
+import { type Answers, duckDnsAnswers, duckDnsLine, type FindToken, plainAnswers, type Written } from './answers.ts';
+
+export async function answersFromFlags(
+  invocation: Invocation,
+  settings: Written,
+  findToken: FindToken,
+): Promise<Answers> {
+  const subdomain = invocation.value('--duckdns');
+  const { domains: names, alias = [] } = invocation.parsed.settings;
+  const domains = [names?.join(' ') ?? duckDnsLine(subdomain ?? ''), ...alias.slice(-1)].join(' > ');
+  if (subdomain === undefined) return plainAnswers(domains, settings, '--domain');
+  return { ...duckDnsAnswers(domains, settings, '--domain'), token: await findToken() };
+}
+
+/** Each setting given as a flag, checked and with its paths made absolute. */
+export function settingsFromFlags(invocation: Invocation): Written {
+  const findings = new Findings();
+  const layer = flagLayer(invocation.parsed.settings, findings, process.cwd());
+  if (findings.errors.length > 0) throw allOf(findings.errors);
+  // Who answers the challenge is settled later, so for now somebody does.
+  const settings = merge(defaultSettings(process.cwd(), false, {}, findings), [layer]);
+  const challenge = settings.challenge === 'dns-01' ? 'http-01' : settings.challenge;
+  const target = { settings: { ...settings, challenge }, ca: resolveCa(settings.ca) };
+  const [unmet] = unmetRequirements(target, { dnsProviders: [], answersHttp: true });
+  if (unmet) throw unmet.error;
+
+  const written: Written = {};
+  for (const name of SETTING_NAMES.filter((name) => name !== 'domains' && name !== 'alias')) {
+    const { key, type } = TABLE[name];
+    const value = layer.values.get(name);
+    if (Array.isArray(value)) written[key] = value.map((item) => type.format([item]));
+    else if (value !== undefined) written[key] = type.format(value);
+  }
+  const reload = invocation.value('--reload');
+  return reload ? { ...written, reload } : written;
+}
