@@ -19,7 +19,8 @@ export async function checkCa(run: Run, target: Target, list: Checklist): Promis
     list.fail('account', noAccount(`there is none at ${target.ca.directoryUrl} yet`));
 
   const reach = async (): Promise<string> => `${(await connections.transport(target)).ca.directoryUrl} answers`;
-  if (!(await list.check('CA', reach))) return undefined;
+  const fix = "Look at the ca setting, and at this machine's network and proxy.";
+  if (!(await list.check('CA', reach, fix))) return undefined;
   const transport = await connections.transport(target);
   const directory = await transport.directory(run.context);
   await list.check('clock', async () => {

@@ -1,5 +1,5 @@
 // What can be wrong on this machine: permissions and hooks.
-import { spawnSync } from 'node:child_process';
+import { type SpawnSyncReturns, spawnSync } from 'node:child_process';
 import { accessSync, constants, existsSync, statSync } from 'node:fs';
 import { delimiter, dirname, isAbsolute, join } from 'node:path';
 import { invalidInput } from '../../base/errors.ts';
@@ -11,6 +11,8 @@ import type { Run } from '../../renewal/run.ts';
 import { accountStoreOf, type CertificateSpec, lockFileOf } from '../../renewal/settings.ts';
 import { Layout } from '../../store/layout.ts';
 import type { Checklist } from './checklist.ts';
+
+const CRON_PATH = '/usr/bin:/bin';
 
 export async function checkMachine(
   run: Run,
@@ -45,7 +47,7 @@ export async function checkMachine(
     });
     for (const hook of settings.hook) await list.check('hook', () => checkHook(hook, config.env));
     const { reload } = settings;
-    if (reload) await list.check('reload', () => checkReload(reload, config.env));
+    if (reload) await list.check('reload', () => checkReload(reload, config.env, list));
   }
 }
 
@@ -89,14 +91,17 @@ async function checkHook(hook: HookSpec, env: NodeJS.ProcessEnv): Promise<string
   return modeOf(file) & 0o111 ? `${file} can be run` : undefined;
 }
 
-function checkReload(command: string, env: NodeJS.ProcessEnv): string {
-  const shell = (...args: string[]): { status: number | null; stderr: string } =>
-    spawnSync('/bin/sh', args, { env, encoding: 'utf8' });
-  const { status, stderr } = shell('-n', '-c', command);
+function checkReload(command: string, env: NodeJS.ProcessEnv, list: Checklist): string {
+  const shell = (PATH: string | undefined, ...args: string[]): SpawnSyncReturns<string> =>
+    spawnSync('/bin/sh', args, { env: { ...env, PATH }, encoding: 'utf8' });
+  const { status, stderr } = shell(env.PATH, '-n', '-c', command);
   if (status !== 0) throw invalidInput(`the shell cannot parse it: ${stderr.trim()}`, 'Correct its quoting.');
   const [, program] = /^([\w./-]+)(\s|$)/.exec(command) ?? [];
-  if (program && shell('-c', 'command -v "$0"', program).status !== 0) {
-    throw invalidInput(`there is no program "${program}"`, "Give its full path: cron's PATH is short.");
+  if (program) {
+    const find = (PATH: string | undefined): string => shell(PATH, '-c', 'command -v "$0"', program).stdout.trim();
+    const found = find(env.PATH);
+    if (!found) throw invalidInput(`there is no program "${program}"`, 'Install it, or give its full path.');
+    if (!find(CRON_PATH)) list.warn('reload', `cron's PATH has no "${program}". Write it as ${found}`);
   }
   return `${command} (not run)`;
 }

@@ -2,9 +2,12 @@
 import { BlockList } from 'node:net';
 import { PRESETS } from '../../acme/presets.ts';
 import { invalidInput } from '../../base/errors.ts';
-import { type Resolver, selfAndParents } from '../../net/resolver.ts';
+import { Resolver, selfAndParents } from '../../net/resolver.ts';
 import { isIp, isWildcard, withoutWildcard } from '../../pki/names.ts';
 import type { Target } from '../../renewal/settings.ts';
+import type { Checklist } from './checklist.ts';
+
+const LOOK_UP_FIX = "Try again; if it stays, look at the zone's name servers, or set dns.resolvers.";
 
 const PRIVATE_RANGES = [
   '10.0.0.0/8',
@@ -13,22 +16,59 @@ const PRIVATE_RANGES = [
   '169.254.0.0/16',
   '172.16.0.0/12',
   '192.168.0.0/16',
+  '::1/128',
   'fc00::/7',
   'fe80::/10',
 ];
 
-export function isPublicCa({ ca }: Target): boolean {
+/**
+ * Returns the name's addresses, or undefined if the CA would never issue for it.
+ * `identities` are what the CA is called in CAA records.
+ */
+export async function checkName(
+  name: string,
+  target: Target,
+  identities: string[],
+  list: Checklist,
+  signal?: AbortSignal,
+): Promise<string[] | undefined> {
+  const domain = withoutWildcard(name);
+  const isDns = target.settings.challenge === 'dns-01';
+  if (isPublicCa(target) && isReserved(domain)) {
+    list.fail(name, invalidInput('no public CA issues for this name', 'Use a name that you own in the public DNS.'));
+    return undefined;
+  }
+  let addresses = isIp(name) ? [name] : [];
+  if (!isIp(name)) {
+    const resolver = new Resolver(target.settings.dnsResolvers);
+    const resolve = async (): Promise<string | undefined> => {
+      addresses = await resolver.addresses(domain, ['A', 'AAAA'], signal);
+      if (addresses.length > 0) return `resolves to ${addresses.join(', ')}`;
+      if (!isDns) throw invalidInput('it does not resolve', 'Give it an A or AAAA record with your public address.');
+      list.warn(domain, 'it does not resolve, which dns-01 does not need; check its spelling');
+      return undefined;
+    };
+    await list.check(domain, resolve, LOOK_UP_FIX);
+    await list.check(name, () => checkCaa(name, identities, resolver, list, signal), LOOK_UP_FIX);
+  }
+  if (!isDns && isPublicCa(target) && addresses.some(isPrivate)) {
+    list.warn(domain, 'its address is private; unless the public DNS has another, the CA cannot reach it: use dns-01');
+  }
+  return addresses;
+}
+
+function isPublicCa({ ca }: Target): boolean {
   return PRESETS.some(({ directoryUrl, uri }) => uri && directoryUrl === ca.directoryUrl);
 }
 
-export function isReserved(name: string): boolean {
+function isReserved(name: string): boolean {
   return (
     !isIp(name) &&
     /(^|\.)(example\.(com|net|org)|example|test|invalid|localhost|local|lan|internal|home\.arpa)$|^[^.]+$/.test(name)
   );
 }
 
-export function isPrivate(address: string): boolean {
+function isPrivate(address: string): boolean {
   const family = (text: string): 'ipv4' | 'ipv6' => (text.includes(':') ? 'ipv6' : 'ipv4');
   const ranges = new BlockList();
   for (const [start = '', bits] of PRIVATE_RANGES.map((range) => range.split('/')))
@@ -37,12 +77,13 @@ export function isPrivate(address: string): boolean {
 }
 
 /** The nearest CAA records up the tree decide which CAs may issue (RFC 8659 §3, §4). */
-export async function checkCaa(
+async function checkCaa(
   name: string,
   identities: string[],
   resolver: Resolver,
+  list: Checklist,
   signal?: AbortSignal,
-): Promise<string> {
+): Promise<string | undefined> {
   for (const owner of selfAndParents(withoutWildcard(name))) {
     const { answers = [] } = await resolver.ask(owner, 'CAA', signal);
     const records = answers.flatMap((answer) => (answer.type === 'CAA' ? answer.data : []));
@@ -56,8 +97,10 @@ export async function checkCaa(
     if (allowed.length === 0 || allowed.some((issuer) => identities.includes(issuer)))
       return `CAA at ${owner} allows this CA`;
     const listed = allowed.filter(Boolean).join(', ');
-    if (listed && identities.length === 0)
-      return `CAA at ${owner} allows ${listed}; this CA does not say what it is called there`;
+    if (listed && identities.length === 0) {
+      list.warn(name, `CAA at ${owner} allows only ${listed}. Make sure that is this CA, which has not told us.`);
+      return undefined;
+    }
     throw invalidInput(
       `CAA at ${owner} allows ${listed ? `only ${listed}` : 'no CA'}`,
       `Add the record: ${owner} CAA 0 ${tag} "${identities[0] ?? "the CA's name"}"`,

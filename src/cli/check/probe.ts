@@ -3,14 +3,41 @@ import { randomBytes } from 'node:crypto';
 import { published } from '../../acme/solve.ts';
 import type { Proof, Solver } from '../../acme/solver.ts';
 import { type Context, Logger, type LogSink } from '../../base/context.ts';
-import { invalidInput, messageOf } from '../../base/errors.ts';
+import { invalidInput, messageOf, throwIfAborted } from '../../base/errors.ts';
 import { MINUTE, SECOND } from '../../base/time.ts';
 import { CHALLENGE_PATH } from '../../challenges/http-responder.ts';
+import { unmetRequirements } from '../../config/requirements.ts';
 import { HttpClient } from '../../net/http.ts';
 import { urlHost } from '../../pki/names.ts';
 import { hooksAsWitness } from '../../renewal/authorize.ts';
 import type { Run } from '../../renewal/run.ts';
 import type { CertificateSpec } from '../../renewal/settings.ts';
+import type { Checklist } from './checklist.ts';
+
+/** A name whose challenge can be tried, with the addresses that the CA would connect to. */
+export interface Candidate {
+  spec: CertificateSpec;
+  domain: string;
+  addresses: string[];
+}
+
+/** `port` is the one that the CA fetches http-01 files from. */
+export async function probe(run: Run, candidate: Candidate, port: number, list: Checklist): Promise<void> {
+  const { spec, domain, addresses } = candidate;
+  const { challenge, listen } = spec.settings;
+  // What the settings lack has been reported, and would only be found again.
+  if (unmetRequirements(spec, run.config).some(({ setting }) => setting !== 'formats')) return;
+  if (challenge !== 'dns-01' && listen === 'systemd' && !process.env.LISTEN_FDS) {
+    return list.warn(challenge, 'not tried, since only the service is given the socket');
+  }
+  // The folder or the port is tried even for a name that leads nowhere.
+  const { solvers } = await run.network();
+  const opened = challenge === 'tls-alpn-01' && listen ? 'its port can be opened (not tried from outside)' : undefined;
+  if (!(await list.check(challenge, () => solvers.use(spec, run.context, async () => opened)))) return;
+  if (challenge === 'dns-01') await list.check(domain, () => probeDns(run, spec, domain));
+  if (challenge === 'http-01' && addresses.length > 0)
+    await list.check(domain, () => probeHttp(run, candidate, port, list));
+}
 
 function madeUpProof(type: string, domain: string): Proof {
   const [token, secret] = [`check-${randomBytes(16).toString('hex')}`, randomBytes(32).toString('base64url')];
@@ -31,13 +58,7 @@ async function whilePublished<T>(
   return solvers.use(spec, context, (solver) => published([proof], { solver, witness }, context, () => look(solver)));
 }
 
-export function probeHttp(
-  run: Run,
-  spec: CertificateSpec,
-  domain: string,
-  addresses: string[],
-  port: number,
-): Promise<string> {
+function probeHttp(run: Run, { spec, domain, addresses }: Candidate, port: number, list: Checklist): Promise<string> {
   const proof = madeUpProof('http-01', domain);
   const url = `http://${urlHost(domain)}${port === 80 ? '' : `:${port}`}${CHALLENGE_PATH}${proof.token}`;
   const { wellknown, listen } = spec.settings;
@@ -46,30 +67,35 @@ export function probeHttp(
       ? `Port ${port} has to reach this machine's listener.`
       : `Have the web server serve ${wellknown} at ${CHALLENGE_PATH}.`;
   return whilePublished(run, spec, proof, run.context, async () => {
-    let unreachable: unknown;
-    let reached = false;
+    const silent = new Map<string, string>();
     for (const address of addresses) {
       // Like a CA, we use no proxy, and take any certificate after a redirect.
       const http = new HttpClient({ insecure: true, timeout: 10 * SECOND, env: {}, hosts: { [domain]: address } });
       const reply = await http
         .request({ url, followRedirects: true, signal: run.context.signal })
-        .catch((error: unknown) => {
-          unreachable = error;
-        });
+        .catch((error: unknown) => void silent.set(address, messageOf(error)));
       await http.close();
+      throwIfAborted(run.context.signal);
       if (reply && (reply.status !== 200 || reply.body.trim() !== proof.value)) {
         const answer = reply.status === 200 ? 'other content' : `HTTP ${reply.status}`;
         throw invalidInput(`${address} answers ${url} with ${answer}, not with the probe file`, fix);
       }
-      reached ||= reply !== undefined;
     }
-    if (reached) return 'a probe file is served over HTTP';
-    const hint = `Open port ${port} and forward it here. Some routers hide it from inside; then try "acme renew --dry-run".`;
-    throw invalidInput(`the probe file could not be fetched: ${messageOf(unreachable)}`, hint);
+    if (addresses.every((address) => silent.has(address))) {
+      const hint = `Open port ${port} and forward it here. Some routers hide it from inside; then try "acme renew --dry-run".`;
+      throw invalidInput(`the probe file could not be fetched: ${[...silent.values()].join('; ')}`, hint);
+    }
+    for (const address of silent.keys()) {
+      list.warn(
+        domain,
+        `${address} does not answer on port ${port}, and the CA may pick it. Mend or remove its record.`,
+      );
+    }
+    return 'a probe file is served over HTTP';
   });
 }
 
-export async function probeDns(run: Run, spec: CertificateSpec, domain: string): Promise<string> {
+async function probeDns(run: Run, spec: CertificateSpec, domain: string): Promise<string> {
   const proof = madeUpProof('dns-01', domain);
   const { log, signal } = run.context;
   const patient = {
