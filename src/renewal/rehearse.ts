@@ -14,6 +14,7 @@ export async function rehearse(run: Run, spec: CertificateSpec): Promise<void> {
   await oneAtATime(run, spec, async () => {
     // An authorization that the CA remembers would test nothing, but only the twin's are ours to throw away.
     const order = await authorize(run, twin ?? spec, session, { revalidate: twin !== undefined }, context);
+    if (!twin && order.status === 'ready') context.log.warn('no challenge was tried: the CA remembers earlier proofs');
     if (!twin) return context.log.done('dry run passed, up to finalize: this CA has no staging twin');
     await completeOrder(session, order, csrFor(spec, await newKey(spec.settings), false), {}, context);
     context.log.done(`dry run passed at ${twin.ca.directoryUrl}`);

@@ -28,6 +28,8 @@ export interface Status {
   notAfter?: number;
   renewAt?: number;
   reason?: string;
+  /** What a run would do now. */
+  action?: Plan['action'];
   lastError?: { at?: number; message: string };
   deployOwed: boolean;
   /** When the CA is next asked for renewal information. */
@@ -80,8 +82,9 @@ function statusOf(spec: CertificateSpec, store: CertificateStore, live: Live, no
     deployOwed,
   };
   if (!spec.settings.enabled) return status;
-  const state = conditionOf(status, next, now, gap);
-  return { ...status, state, renewAt: next.at, reason: next.reason, checkAt: known?.renewalInfo?.checkAfter };
+  const state = facts?.selfSigned ? 'placeholder' : conditionOf(status, next, now, gap);
+  const { at: renewAt, reason, action } = next;
+  return { ...status, state, renewAt, reason, action, checkAt: known?.renewalInfo?.checkAfter };
 }
 
 function conditionOf(
@@ -90,7 +93,7 @@ function conditionOf(
   now: number,
   gap: number,
 ): Condition {
-  if (next.trigger === 'damaged' || next.trigger === 'placeholder') return next.trigger;
+  if (next.trigger === 'damaged') return 'damaged';
   if (notBefore === undefined || notAfter === undefined) return 'missing';
   if (notAfter <= now) return 'expired';
   if (deployOwed) return 'deploy-owed';

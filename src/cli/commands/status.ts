@@ -12,11 +12,12 @@ export async function run(invocation: Invocation): Promise<number> {
   const config = await invocation.load('certificates');
   const now = invocation.context.clock.now();
   const statuses = await readStatuses(invocation.narrow(config), now, expectedGap(runLogOf(config).job.times));
+  if (statuses.length === 0) invocation.context.log.warn(`${config.settings.domainsTxt} lists no certificate`);
   if (invocation.has('--json')) {
     print(JSON.stringify(statuses.map(toJson), null, 2));
   } else {
     const shown = invocation.has('--quiet') ? statuses.filter(needsPerson) : statuses;
-    if (shown.length > 0 || !invocation.has('--quiet')) print(table(shown, now, painterFor(1)));
+    if (shown.length > 0) print(table(shown, now, painterFor(1)));
   }
   return statuses.some(needsPerson) ? 1 : 0;
 }
@@ -70,12 +71,14 @@ function lifeBar({ notBefore, notAfter }: Status, now: number): string {
   return `${'█'.repeat(filled).padEnd(BAR_WIDTH, '░')} ${notAfter > now ? formatDuration(notAfter - now) : 'none'}`;
 }
 
-function notesOn({ names, reason, lastError, deployOwed, state }: Status, now: number): string[] {
+function notesOn({ names, reason, action, renewAt = 0, lastError, deployOwed, state }: Status, now: number): string[] {
   const when =
     lastError?.at === undefined ? '' : ` (${formatTime(lastError.at)}, ${formatDuration(now - lastError.at)} ago)`;
   return [
     names.length > 2 && `names: ${names.join(' ')}`,
-    reason && (state === 'valid' ? `renews when ${reason}` : `renewal: ${reason}`),
+    action === 'keep' && `renews when ${reason}`,
+    action === 'renew' && `the next "acme renew" orders one: ${reason}`,
+    action === 'wait' && `due, but held back until ${formatTime(renewAt)}: ${reason}`,
     state === 'overdue' && 'no run has picked it up: is the cron job or timer running?',
     deployOwed && 'deploy owed: a hook or the reload command has yet to pass, and is tried on every run',
     lastError && `last error${when}: ${lastError.message}`,
