@@ -3,7 +3,7 @@ import { createServer, type ListenOptions, type Server, type Socket } from 'node
 import { AcmeError, codeOf, messageOf } from '../base/errors.ts';
 import { type Address, formatAddress } from '../net/address.ts';
 
-/** An address, or whichever socket systemd passed first. */
+/** An address, or whichever port systemd passed first. */
 export type Listen = Address | 'systemd';
 
 const FIRST_PASSED_DESCRIPTOR = 3;
@@ -18,20 +18,30 @@ let passed: Promise<Server[]> | undefined;
 
 /** Hands connections to `accept` until the returned function is called. */
 export async function listen(where: Listen, accept: (socket: Socket) => void): Promise<() => Promise<void>> {
-  passed ??= adoptPassedSockets();
-  const inherited = (await passed).find((server) => where === 'systemd' || portOf(server) === where.port);
-  const server = inherited ?? (await bind(where));
+  const inherited = await passedSockets();
+  const [first] = inherited;
+  const port = where === 'systemd' ? first && portOf(first) : where.port;
+  // A unit may pass one port several times, once for each address.
+  const matching = inherited.filter((server) => portOf(server) === port);
+  const own = matching.length > 0 ? undefined : await bind(where);
+  const servers = own ? [own] : matching;
   const sockets = new Set<Socket>();
   const onConnection = (socket: Socket): void => {
     sockets.add(socket.on('close', () => sockets.delete(socket)));
     accept(socket);
   };
-  server.on('connection', onConnection);
+  for (const server of servers) server.on('connection', onConnection);
   return async () => {
-    server.off('connection', onConnection);
+    for (const server of servers) server.off('connection', onConnection);
     for (const socket of sockets) socket.destroy();
-    if (!inherited) await once(server.close(), 'close');
+    if (own) await once(own.close(), 'close');
   };
+}
+
+/** From the first call on, a connection that comes between challenges is closed, not left waiting. */
+export function passedSockets(): Promise<Server[]> {
+  passed ??= adoptPassedSockets();
+  return passed;
 }
 
 async function bind(where: Listen): Promise<Server> {
@@ -53,8 +63,10 @@ function adoptPassedSockets(): Promise<Server[]> {
   const count = Number(process.env.LISTEN_PID) === process.pid ? Number(process.env.LISTEN_FDS) || 0 : 0;
   return Promise.all(
     Array.from({ length: count }, async (_, index) => {
-      const server = await open({ fd: FIRST_PASSED_DESCRIPTOR + index });
-      // Between challenges, nobody else is listening.
+      const server = await open({ fd: FIRST_PASSED_DESCRIPTOR + index }).catch((cause: unknown) => {
+        const hint = 'Use ListenStream= and Accept=no in the socket unit.';
+        throw new AcmeError('invalid-input', 'a socket passed by systemd cannot be listened on', { hint, cause });
+      });
       return server.unref().on('connection', (socket) => server.listenerCount('connection') === 1 && socket.destroy());
     }),
   );

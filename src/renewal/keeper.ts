@@ -67,17 +67,23 @@ async function renewAndSchedule(
   const { daemonAt } = config.settings;
   const gap = daemonAt === undefined ? 0 : DAY;
   try {
+    const began = clock.now();
     const report = await renew(config, { ...options, gap }, context);
     const now = clock.now();
-    // A time that has passed although we just ran belongs to a failure, or to a certificate that was born due.
-    const ahead = (await readStatuses(config, now, gap))
+    // What came due during the run may have been passed over, so it counts. What was due before has failed, and a
+    // certificate that was born due must not make us loop.
+    const since = Math.min(began, now);
+    const renewed = new Set(report.results.filter((result) => result.renewed).map(({ alias }) => alias));
+    const ahead = (await readStatuses(config, since, gap))
       .filter(({ state }) => state !== 'disabled')
-      .flatMap(({ renewAt, checkAt, lastError }) =>
-        daemonAt === undefined ? [renewAt, checkAt] : [lastError && renewAt],
-      )
-      .filter((time): time is number => time !== undefined && time > now);
+      .flatMap(({ alias, renewAt, checkAt, lastError }) =>
+        (daemonAt === undefined ? [renewAt, checkAt] : [lastError && renewAt]).filter(
+          (time): time is number => time !== undefined && time > (renewed.has(alias) ? now : since),
+        ),
+      );
     const latest = daemonAt === undefined ? now + LONGEST_SLEEP : nextTimeOfDay(daemonAt, now);
-    return { report, nextAt: Math.min(latest, hasFailed(report) ? now + AFTER_FAILURE : Infinity, ...ahead) };
+    const earliest = Math.min(latest, hasFailed(report) ? now + AFTER_FAILURE : Infinity, ...ahead);
+    return { report, nextAt: Math.max(now, earliest) };
   } catch (error) {
     const isLocked = codeOf(error) === 'locked';
     log[isLocked ? 'info' : 'error'](explain(error));

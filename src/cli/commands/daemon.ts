@@ -3,32 +3,49 @@ import { connect } from 'node:net';
 import type { Context } from '../../base/context.ts';
 import { explain } from '../../base/errors.ts';
 import { formatTime, SECOND } from '../../base/time.ts';
+import { passedSockets } from '../../challenges/socket.ts';
+import { allOf } from '../../config/load.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
 import { Keeper } from '../../renewal/keeper.ts';
+import { reportUnusable } from '../../renewal/renew.ts';
 import type { Report } from '../../renewal/report.ts';
+import type { Configuration } from '../../renewal/settings.ts';
 import type { Invocation } from '../invocation.ts';
 import { summarize } from '../summary.ts';
 
 export async function run(invocation: Invocation): Promise<number> {
   const { context } = invocation;
   const keeper = new Keeper();
-  process.on('SIGHUP', async () => {
-    try {
-      await keeper.reconfigure(await invocation.load('renewal'));
-    } catch (error) {
-      context.log.error(`keeping the previous settings: ${explain(error)}`);
-    }
+  // One after another, so that the settings read last are the ones that stay.
+  let reading = Promise.resolve();
+  process.on('SIGHUP', () => {
+    reading = reading
+      .then(async () => void keeper.reconfigure(await invocation.load('renewal')))
+      .catch((error: unknown) => context.log.error(`keeping the previous settings: ${explain(error)}`));
   });
-  const config = await invocation.load('renewal');
+  const config = await firstConfiguration(invocation);
+  await passedSockets();
   if (config.settings.daemonWaitFor) await waitForPort(config.settings.daemonWaitFor, context);
   const onConfiguration = (): void => context.log.info('reloaded the settings');
   const onRun = (report: Report, nextAt: number): void => {
     if (report.results.length > 0) summarize(report, context.log);
+    else if (report.errors.length === 0) context.log.warn('there is no certificate to keep');
     context.log.info(`sleeping until ${formatTime(nextAt)}`);
   };
   await keeper.run(config, { onConfiguration, onRun }, context);
   context.log.info('stopped');
   return 0;
+}
+
+/** A container that restarts for ever on wrong settings should not do so unnoticed. */
+async function firstConfiguration(invocation: Invocation): Promise<Configuration> {
+  const { context } = invocation;
+  const loaded = await invocation.read('renewal');
+  const { config, errors } = loaded;
+  if (errors.length > 0 && (config.settings.metricsFile || config.settings.notifyUrl)) {
+    await reportUnusable(config, allOf(errors), context).catch((error: unknown) => context.log.warn(explain(error)));
+  }
+  return invocation.accept(loaded);
 }
 
 async function waitForPort({ host, port }: Address, { clock, log, signal }: Context): Promise<void> {
