@@ -1,4 +1,5 @@
 import { settleAll } from '../base/concurrency.ts';
+import { AcmeError, codeOf, messageOf } from '../base/errors.ts';
 import { PUBLIC, writeFile } from '../store/disk.ts';
 import type { Job } from '../store/runs.ts';
 import { formatMetrics } from './metrics.ts';
@@ -14,8 +15,18 @@ export async function publishReport(run: Run, report: Report, job: Job, gap: num
     ...report.errors.map((error) => ({ alias: null, error: run.describe(error) })),
     ...report.results.flatMap(({ alias, error }) => (error ? { alias, error: run.describe(error) } : [])),
   ];
-  const writeMetrics = async (file: string): Promise<void> =>
-    writeFile(file, formatMetrics(await readStatuses(run.config, now, gap), failures.length === 0, now), PUBLIC);
-  const post = async (url: string): Promise<void> => (await import('./notify.ts')).notify(run, url, failures, job);
-  await settleAll([metricsFile ? writeMetrics(metricsFile) : undefined, notifyUrl ? post(notifyUrl) : undefined]);
+  const posted = notifyUrl
+    ? import('./notify.ts').then(({ notify }) => notify(run, notifyUrl, failures, job))
+    : undefined;
+  const writeMetrics = async (file: string): Promise<void> => {
+    // A notification that did not arrive fails the run, and only the metrics can tell of that.
+    const [post] = await Promise.allSettled([posted]);
+    const succeeded = failures.length === 0 && post.status === 'fulfilled';
+    const text = formatMetrics(await readStatuses(run.config, now, gap), succeeded, now);
+    await writeFile(file, text, PUBLIC).catch((cause: unknown) => {
+      const message = `cannot write the metrics_file ${file} (${codeOf(cause) ?? messageOf(cause)})`;
+      throw new AcmeError('system', message, { hint: 'Its folder must exist, and be writable by this user.', cause });
+    });
+  };
+  await settleAll([metricsFile ? writeMetrics(metricsFile) : undefined, posted]);
 }

@@ -1,5 +1,5 @@
 import { hostname } from 'node:os';
-import { AcmeError } from '../base/errors.ts';
+import { AcmeError, messageOf, toAcmeError } from '../base/errors.ts';
 import { HOUR } from '../base/time.ts';
 import { outage, withRetries } from '../net/retry.ts';
 import { sameNames } from '../pki/names.ts';
@@ -17,8 +17,7 @@ export interface Failure {
 
 /** Posts when what fails has changed, daily while it has not, and on recovery. What was not delivered stays due. */
 export async function notify(run: Run, url: string, failures: Failure[], job: Job): Promise<void> {
-  const { context } = run;
-  const now = context.clock.now();
+  const now = run.context.clock.now();
   const aliases = failures.map(({ alias }) => alias ?? '');
   const { notified } = job;
   const isRecent = notified && Math.abs(now - notified.at) < REMINDER && sameNames(notified.aliases, aliases);
@@ -31,6 +30,15 @@ export async function notify(run: Run, url: string, failures: Failure[], job: Jo
       ? [`Certificate renewal is failing on ${host}.`, ...lines].join('\n')
       : `Certificate renewal works again on ${host}.`;
   const body = JSON.stringify({ event: failures.length > 0 ? 'failure' : 'recovery', host, text, failures });
+  await post(run, url, body).catch((cause: unknown) => {
+    const hint = 'It is sent again after the next run.';
+    throw new AcmeError(toAcmeError(cause).code, `nobody was notified: ${messageOf(cause)}`, { hint, cause });
+  });
+  job.notified = failures.length > 0 ? { at: now, aliases } : undefined;
+}
+
+async function post(run: Run, url: string, body: string): Promise<void> {
+  const { context } = run;
   const http = (await run.network()).connections.http(run.config.settings);
   await withRetries(context, async () => {
     const headers = { 'content-type': 'application/json' };
@@ -41,5 +49,4 @@ export async function notify(run: Run, url: string, failures: Failure[], job: Jo
       new AcmeError('refused', `notify_url answered HTTP ${reply.status}`)
     );
   });
-  job.notified = failures.length > 0 ? { at: now, aliases } : undefined;
 }
