@@ -1,4 +1,5 @@
 import { checksumOf } from '../base/checksum.ts';
+import { invalidInput } from '../base/errors.ts';
 import { FORMAT_FILES, type SetContents } from '../store/layout.ts';
 import type { Settings } from './settings.ts';
 import type { Task } from './task.ts';
@@ -15,6 +16,9 @@ export async function formatFiles(
 ): Promise<SetContents> {
   const { formats, pkcs12Password: password = '' } = spec.settings;
   if (formats.length === 0) return {};
+  if (formats.includes('pkcs12') && !password) {
+    throw invalidInput('pkcs12 needs a password', 'Set pkcs12_password or pkcs12_password_file.');
+  }
   if (key === undefined) {
     context.log.warn("formats is ignored: the key belongs to the hook's CSR");
     return {};
@@ -37,10 +41,13 @@ export async function updateFormats(task: Task): Promise<void> {
   if (!live || (live.formats === fingerprint && formats.every((format) => store.has(FORMAT_FILES[format])))) return;
   const key = store.state.inspection?.key === 'matches' ? store.read('privkey.pem') : undefined;
   const files = await formatFiles(task, key, store.read('fullchain.pem') ?? '');
-  const [written, unwanted] = [true, false].map((has) =>
-    Object.values(FORMAT_FILES).filter((name) => !!files[name] === has),
+  const names = Object.values(FORMAT_FILES);
+  const written = names.filter((name) => files[name]);
+  await sets.amend(
+    files,
+    names.filter((name) => !files[name]),
+    context.clock.now(),
   );
-  await sets.amend(files, unwanted ?? [], context.clock.now());
   live.formats = fingerprint;
-  if (written?.length) context.log.done(`wrote ${written.join(' and ')}`);
+  if (written.length > 0) context.log.done(`wrote ${written.join(' and ')}`);
 }
