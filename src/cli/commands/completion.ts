@@ -2,9 +2,13 @@ import { COMMANDS, COMMON_FLAGS, type Flag, namesOf, takesValue } from '../defin
 import type { Invocation } from '../invocation.ts';
 import { print } from '../streams.ts';
 
+/** Zsh runs bash's completions, once its own system is up; a bare .zshrc has not started that. */
+const ZSH_PRELUDE = `(( $+functions[compdef] )) || { autoload -Uz compinit && compinit -i }
+autoload -U +X bashcompinit && bashcompinit`;
+
 export async function run({ parsed: { argument: shell } }: Invocation): Promise<number> {
   if (shell === 'fish') print(fish());
-  else print(shell === 'zsh' ? `autoload -U +X bashcompinit && bashcompinit\n${bash()}` : bash());
+  else print(shell === 'zsh' ? `${ZSH_PRELUDE}\n${bash()}` : bash());
   return 0;
 }
 
@@ -43,14 +47,17 @@ function fish(): string {
       ...(flag.choices ? [`-x -a ${quote(flag.choices.join(' '))}`] : takesValue(flag) ? ['-r'] : []),
       `-d ${quote(flag.about)}`,
     ].join(' ');
+  const noCommandYet = `not __fish_seen_subcommand_from ${COMMANDS.map(({ name }) => name).join(' ')}`;
   return [
     ...COMMANDS.flatMap(({ name, about, flags = [], argument }) => [
-      `-n __fish_use_subcommand -f -a ${name} -d ${quote(about)}`,
+      `-n '${noCommandYet}' -f -a ${name} -d ${quote(about)}`,
       ...[...flags.map(option), ...(argument?.choices ? [`-f -a ${quote(argument.choices.join(' '))}`] : [])].map(
         (rest) => `-n '__fish_seen_subcommand_from ${name}' ${rest}`,
       ),
     ]),
     ...COMMON_FLAGS.map(option),
+    "-l help -d 'Show the help'",
+    "-l version -d 'Show the version'",
   ]
     .map((rest) => `complete -c acme ${rest}`)
     .join('\n');
