@@ -23,6 +23,8 @@ export interface CloudflareOptions {
   readOnly?: string[];
   /** Caps `per_page`, so that a few records make several pages. */
   pageSize?: number;
+  /** Leaves the totals out of `result_info`, where they are optional. */
+  noTotals?: boolean;
 }
 
 const newId = () => randomBytes(16).toString('hex');
@@ -56,12 +58,8 @@ export async function startCloudflare(dns: DnsServer, options: CloudflareOptions
     if (filters.some(([key]) => !fields[key]) || asked > most) return cloudflareError(400, 1004, 'Bad parameter');
     const found = items.filter((item) => filters.every(([key, value]) => item[fields[key]] === value));
     const [page, size] = [Number(query.get('page') ?? 1), Math.min(asked, pageSize)];
-    const result_info = {
-      page,
-      per_page: size,
-      total_count: found.length,
-      total_pages: Math.ceil(found.length / size),
-    };
+    const totals = { total_count: found.length, total_pages: Math.ceil(found.length / size) };
+    const result_info = { page, per_page: size, ...(!options.noTotals && totals) };
     return success(found.slice((page - 1) * size, page * size), { result_info });
   }
 

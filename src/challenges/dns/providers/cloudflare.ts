@@ -22,8 +22,8 @@ const BLOCK = 5 * MINUTE;
 
 const ALREADY_THERE = [81057, 81058];
 const ALREADY_GONE = [81044];
-/** A token of the wrong shape gets these with status 400, not 401 or 403. */
-const BAD_TOKEN = [6003, 6111];
+/** A token of the wrong shape gets this with status 400, not 401 or 403. */
+const BAD_TOKEN = 6003;
 
 const PERMISSIONS = 'an API token (not the global API key) with Zone:Read and DNS:Edit for that zone';
 
@@ -35,7 +35,8 @@ const Envelope = v.object({
 const Zones = v.object({ result: v.array(v.object({ id: Id })) });
 const Records = v.object({
   result: v.array(v.object({ id: Id, name: v.string(), content: v.string() })),
-  result_info: v.object({ total_pages: v.number() }),
+  // Cloudflare's own client does not count on these, and reads on until a page is empty.
+  result_info: v.nullish(v.object({ total_pages: v.optional(v.number()) })),
 });
 
 export function cloudflare({ token, url }: CloudflareOptions, tools: ProviderTools): DnsProvider {
@@ -57,7 +58,7 @@ export function cloudflare({ token, url }: CloudflareOptions, tools: ProviderToo
     if (success || errors.some(({ code }) => harmless.includes(code))) return reply.body;
 
     const reasons = errors.map(({ code, message }) => `${message.replaceAll(token, '[secret]')} (${code})`);
-    const denied = reply.status === 401 || reply.status === 403 || errors.some(({ code }) => BAD_TOKEN.includes(code));
+    const denied = reply.status === 401 || reply.status === 403 || errors.some(({ code }) => code === BAD_TOKEN);
     const reason = reasons.join('; ') || `HTTP ${reply.status}`;
     throw new AcmeError('refused', `Cloudflare refused the ${denied ? 'token' : 'request'}: ${reason}`, {
       hint: denied ? `Use ${PERMISSIONS}.` : "Look at the zone's DNS records in Cloudflare's dashboard.",
@@ -87,7 +88,7 @@ export function cloudflare({ token, url }: CloudflareOptions, tools: ProviderToo
         // Content comes back with or without quotes, as it was entered.
         if (found.name === name && [value, `"${value}"`].includes(found.content)) ids.push(found.id);
       }
-      if (page >= result_info.total_pages) break;
+      if (result.length === 0 || page >= (result_info?.total_pages ?? MAX_PAGES)) break;
     }
     return ids;
   }
