@@ -40,7 +40,8 @@ export function readCertificates(
       }
       seen.set(alias, listed);
       const own = sources.layersOf(alias, shared.settings);
-      const resolved = own.length > 0 ? sources.resolve(own, means.caProviders) : shared;
+      const hasOwn = own.some(({ values }) => [...values.keys()].some((name) => name !== 'domains'));
+      const resolved = hasOwn ? sources.resolve(own, means.caProviders) : shared;
       const { settings, ca, explicitKeyType } = resolved;
       if (settings.enabled) {
         usesShared ||= resolved === shared;

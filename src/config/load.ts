@@ -4,7 +4,7 @@ import { errorsOf, readCertificates } from './certificates.ts';
 import { Findings } from './layer.ts';
 import { locate } from './locate.ts';
 import type { Plugin } from './plugins.ts';
-import { type Input, Sources } from './sources.ts';
+import { type Input, type Resolved, Sources } from './sources.ts';
 
 /** How much of the settings a command needs. */
 export type Need =
@@ -55,9 +55,14 @@ export async function readConfiguration(options: LoadOptions): Promise<Loaded> {
   for (const path of sources.settings.plugins) plugins.push(await (await import('./plugins.ts')).importPlugin(path));
   const caProviders = plugins.flatMap((plugin) => plugin.caProviders ?? []);
   const dnsProviders = plugins.flatMap((plugin) => plugin.dnsProviders ?? []);
-  sources.readAccountConfig(caProviders);
-
-  const shared = sources.resolve([], caProviders);
+  let shared: Resolved;
+  try {
+    sources.readAccountConfig(caProviders);
+    shared = sources.resolve([], caProviders);
+  } catch (error) {
+    // A plug-in that was not found is the likelier cause.
+    throw allOf([...findings.errors, toAcmeError(error)]);
+  }
   const { file } = location;
   const means = { file, caProviders, dnsProviders, answersHttp: options.answersHttp };
   const { settings, ca } = shared;
