@@ -11,6 +11,8 @@ export interface ShellState {
   env: NodeJS.ProcessEnv;
   functions: string[];
   umask: string;
+  /** The working directory, which relative paths start from. */
+  cwd: string;
   /** Code that restores the variables and functions in another bash. */
   definitions: string;
 }
@@ -22,33 +24,37 @@ __exported=" $(echo $(compgen -e)) "
 for __name in $(compgen -v); do [[ $__exported == *" $__name "* ]] || __own+="$__name "; done
 `;
 
-/** Writes the five parts of a ShellState to descriptor 3. A NUL ends a field, and an empty field a part. */
+/** Writes the six parts of a ShellState to descriptor 3. A NUL ends a field, and an empty field a part. */
 const REPORT = `
 trap - ERR; set +eux; IFS=$' \\t\\n'; __names=()
 for __name in $(compgen -v); do [[ $__name == __* || $__own == *" $__name "* ]] || __names+=("$__name"); done
 {
   for __name in "\${__names[@]}"; do printf '%s=%s\\0' "$__name" "\${!__name}"; done; printf '\\0'
   command -p env -0; printf '\\0'
-  printf '%s \\0\\0' "$(compgen -A function)" "$(umask)"
+  printf '%s \\0\\0' "$(compgen -A function)" "$(umask)" "$(pwd -P)"
   declare -p "\${__names[@]}"; declare -f
 } >&3
 `;
 
 /**
- * A failing command ends the file, as under dehydrated. Outside the file there is no BASH_SOURCE of its own: that is
- * only its last line's status, and a last line such as `[ -f x ] && . x` is no failure.
+ * A failing command ends the file, as under dehydrated's `set -e`; this says which one. Outside the file there is no
+ * BASH_SOURCE: that is only its last line's status, and a last line such as `[ -f x ] && . x` is no failure.
  */
-const ON_ERROR = `trap '__status=$?; [[ -z \${BASH_SOURCE[0]} ]] || { echo "\${BASH_SOURCE[0]}: line $LINENO: this failed with status $__status" >&2; exit 1; }' ERR`;
+const ON_ERROR = `trap '__status=$? __line=$LINENO
+  if [[ -z \${BASH_SOURCE[0]:-} ]]; then set +e
+  elif [[ $- == *e* && $BASH_SUBSHELL == 0 ]]; then
+    echo "\${BASH_SOURCE[0]}: line $__line: this failed with status $__status" >&2
+  fi' ERR`;
 
 /** Runs a file on top of an earlier state. */
-export function evaluate(file: string, previous: ShellState): ShellState {
+export function evaluate(file: string, previous: ShellState, { globs = false } = {}): ShellState {
   const { text, isClean } = readUserFile(file);
   // A file from Windows is run from a cleaned copy; any other as it is, so that BASH_SOURCE names it.
   const source = isClean ? quote(file) : `<(printf %s ${quote(text.replaceAll('\0', ''))})`;
   const script = [
     PROLOGUE,
     previous.definitions,
-    `umask ${previous.umask}; set -f -o pipefail -o errtrace`,
+    `umask ${previous.umask}; shopt -s nullglob; set ${globs ? '+f' : '-f'} -e -o pipefail -o errtrace`,
     ON_ERROR,
     `source ${source} </dev/null 3>&-`,
     REPORT,
@@ -57,6 +63,8 @@ export function evaluate(file: string, previous: ShellState): ShellState {
   const { output, stderr, error } = spawnSync('bash', ['--norc', '-s'], {
     input: script,
     env: previous.env,
+    // After privileges are dropped, we may stay in a folder that we could not enter.
+    cwd: previous.cwd === process.cwd() ? undefined : previous.cwd,
     stdio: ['pipe', 2, 'pipe', 'pipe'],
     encoding: 'utf8',
     timeout: 5 * MINUTE,
@@ -64,7 +72,7 @@ export function evaluate(file: string, previous: ShellState): ShellState {
   });
   if (codeOf(error) === 'ENOENT') throw invalidInput(`${file} is a shell config, and there is no bash to run it`);
   const complaints = (stderr ?? '').replaceAll(/\/dev\/fd\/\d+/g, file);
-  const [variables, env, functions = '', umask = '', definitions] = output?.[3]?.split('\0\0') ?? [];
+  const [variables, env, functions = '', umask = '', cwd = '', definitions] = output?.[3]?.split('\0\0') ?? [];
   if (definitions === undefined || /: (syntax error|unexpected EOF)/.test(complaints)) throw failure(file, complaints);
   if (complaints) process.stderr.write(complaints);
   return {
@@ -72,6 +80,7 @@ export function evaluate(file: string, previous: ShellState): ShellState {
     env: toRecord(env),
     functions: functions.split(/\s+/).filter(Boolean),
     umask: umask.trim(),
+    cwd: cwd.slice(0, -1),
     definitions,
   };
 }

@@ -4,6 +4,8 @@ import type { SettingName } from './table.ts';
 const OPTIONS: Record<string, [SettingName, string?]> = {
   '--cacert': ['caBundle'],
   '--proxy': ['proxy'],
+  '--socks5': ['proxy'],
+  '--socks5-hostname': ['proxy'],
   '--proxy-user': ['proxyUser'],
   '--noproxy': ['noProxy'],
   '--max-time': ['httpTimeout'],
@@ -23,7 +25,7 @@ const SHORT: Record<string, string> = {
 };
 
 /** What we do anyway. */
-const IMPLIED = /^(-[sSL]|--silent|--show-error|--location|--http1\.1)$/;
+const IMPLIED = /^(-[sSL]|--silent|--show-error|--location|--http1\.1|--tlsv1(\.[012])?)$/;
 
 /** Reads CURL_OPTS, split into words as dehydrated's unquoted use of it does. */
 export function readCurlOptions(text: string): { settings: [SettingName, string][]; unknown: string[] } {
@@ -36,8 +38,10 @@ export function readCurlOptions(text: string): { settings: [SettingName, string]
     const isLong = word.startsWith('--');
     const [spelled = '', attached] = isLong ? word.split(/=(.*)/) : [word.slice(0, 2), word.slice(2)];
     const [name, fixed] = OPTIONS[isLong ? spelled : (SHORT[spelled.slice(1)] ?? '')] ?? [];
-    if (name) settings.push([name, fixed ?? (attached || words.shift()) ?? '']);
-    else if (!IMPLIED.test(spelled)) unknown.push(spelled);
+    if (name) {
+      const value = fixed ?? (attached || words.shift()) ?? '';
+      settings.push([name, spelled.startsWith('--socks5') ? `socks5://${value}` : value]);
+    } else if (!IMPLIED.test(spelled)) unknown.push(spelled);
     if (!isLong && attached && (fixed || IMPLIED.test(spelled))) words.unshift(`-${attached}`);
   }
   return { settings, unknown };

@@ -1,5 +1,6 @@
-import { existsSync, statSync } from 'node:fs';
+import { existsSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
+import { linkTarget } from '../store/disk.ts';
 import { readUserFile } from './text.ts';
 
 export interface Search {
@@ -17,9 +18,28 @@ export interface Location {
   baseDir: string;
 }
 
-export function locate({ file: given, env, cwd, program }: Search): Location {
+const MAX_LINKS = 40;
+
+const isDehydrated = (path: string): boolean => basename(path).startsWith('dehydrated');
+
+/**
+ * Where dehydrated's script was. It follows links to find its folder, so with /usr/local/bin/dehydrated pointing at
+ * /opt/dehydrated/dehydrated, and that now at us, the last link of that name counts.
+ */
+export function scriptOf(program: string): string {
+  const chain: string[] = [];
+  for (let path: string | undefined = program; path !== undefined && chain.length < MAX_LINKS; ) {
+    chain.push(path);
+    const target = linkTarget(path);
+    path = target && resolve(realpathSync(dirname(path)), target);
+  }
+  return chain.findLast(isDehydrated) ?? program;
+}
+
+export function locate({ file: given, env, cwd, program: called }: Search): Location {
+  const program = scriptOf(called);
   // Under dehydrated's name, a config.yaml that happens to lie around is some other program's.
-  const asDehydrated = basename(program).startsWith('dehydrated');
+  const asDehydrated = isDehydrated(program);
   const configHome = env.XDG_CONFIG_HOME || (env.HOME && join(env.HOME, '.config'));
   const ours = [cwd, configHome && join(configHome, 'acme'), '/etc/acme'].map((dir) => dir && join(dir, 'config.yaml'));
   const theirs = ['/etc/dehydrated', '/usr/local/etc/dehydrated', cwd, dirname(program)].map((dir) =>

@@ -8,9 +8,10 @@ import { listFolder } from '../store/disk.ts';
 import { evaluate, type ShellState } from './bash.ts';
 import { readCurlOptions } from './curl-options.ts';
 import { environmentLayer, type Findings, Layer } from './layer.ts';
+import { scriptOf } from './locate.ts';
 import { SETTING_NAMES, TABLE } from './table.ts';
 import { readUserFile } from './text.ts';
-import { boolean } from './types.ts';
+import { boolean, path } from './types.ts';
 
 const UNSUPPORTED: Record<string, string> = {
   OPENSSL_CNF: 'signing requests are made without OpenSSL; the subject settings add fields to them',
@@ -21,14 +22,44 @@ const UNSUPPORTED: Record<string, string> = {
 /** dehydrated takes these from its environment too, and resets all its other variables. */
 const INHERITED = ['EAB_KID', 'EAB_HMAC_KEY', 'ACME_PROFILE'];
 
+const presetVariable = (name: string): string => `CA_${name.toUpperCase().replace('-', '_')}`;
+
+/** What a config finds already set. KEY_ALGO is left out, so that writing its default still counts as choosing it. */
+function defaultVariables(): Record<string, string> {
+  return Object.fromEntries(
+    SETTING_NAMES.flatMap((name) => {
+      const { variable, type, shellDefault, default: usual } = TABLE[name];
+      const text = shellDefault ?? usual;
+      return variable && text && type !== path && name !== 'keyAlgo'
+        ? [[variable, type.format(type.parse([text], ''))]]
+        : [];
+    }),
+  );
+}
+
+function withVariables(state: ShellState, variables: Record<string, string>): ShellState {
+  const assignments = Object.entries(variables).map(([name, value]) => `${name}=${quote(value)}`);
+  return {
+    ...state,
+    variables: { ...state.variables, ...variables },
+    definitions: [state.definitions, ...assignments].join('\n'),
+  };
+}
+
+/** A preset's name stands for its variable, which a config may point at a mirror. */
+function settingsIn({ variables }: ShellState): Record<string, string> {
+  const preset = PRESETS.find(({ name }) => name === variables.CA);
+  const url = preset && variables[presetVariable(preset.name)];
+  return url && url !== preset.directoryUrl ? { ...variables, CA: url } : variables;
+}
+
 /** A bash whose state grows as files are run in it. */
 export class Shell {
   #state: ShellState;
   readonly #findings: Findings;
-  readonly #cwd: string;
 
   constructor(
-    start: { file?: string; baseDir: string; program: string; cwd: string; env: NodeJS.ProcessEnv },
+    start: { file?: string; isShell: boolean; baseDir: string; program: string; cwd: string; env: NodeJS.ProcessEnv },
     findings: Findings,
   ) {
     const reset = new Set([
@@ -40,17 +71,15 @@ export class Shell {
       Object.entries(start.env).filter(([name]) => !reset.has(name) || INHERITED.includes(name)),
     );
     const preset = {
-      ...Object.fromEntries(
-        PRESETS.map(({ name, directoryUrl }) => [`CA_${name.toUpperCase().replace('-', '_')}`, directoryUrl]),
-      ),
+      ...Object.fromEntries(PRESETS.map(({ name, directoryUrl }) => [presetVariable(name), directoryUrl])),
+      ...(start.isShell && defaultVariables()),
       BASEDIR: start.baseDir,
       CONFIG: start.file ?? '',
-      SCRIPTDIR: dirname(start.program),
+      SCRIPTDIR: dirname(scriptOf(start.program)),
     };
-    const definitions = Object.entries(preset).map(([name, value]) => `${name}=${quote(value)}`);
-    this.#state = { variables: preset, env, functions: [], umask: '0077', definitions: definitions.join('\n') };
+    const empty = { variables: {}, env, functions: [], umask: '0077', cwd: start.cwd, definitions: '' };
+    this.#state = withVariables(empty, preset);
     this.#findings = findings;
-    this.#cwd = start.cwd;
   }
 
   get env(): NodeJS.ProcessEnv {
@@ -58,24 +87,33 @@ export class Shell {
   }
 
   /** Runs a file, and returns the settings that it changed. */
-  run(file: string): Layer[] {
+  run(file: string, options?: { globs: boolean }): Layer[] {
     const before = this.#state;
-    this.#state = evaluate(file, before);
+    this.#state = evaluate(file, before, options);
     return this.#changes(file, before, this.#state);
   }
 
   runFolder(folder: string): Layer[] {
     if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory())
       throw invalidInput(`CONFIG_D: ${folder} is not a folder`);
-    return listFolder(folder).flatMap((name) => (/^[^.].*\.sh$/.test(name) ? this.run(join(folder, name)) : []));
+    // dehydrated has patterns expanded in these files, and in no others.
+    const names = listFolder(folder).filter((name) => /^[^.].*\.sh$/.test(name));
+    return names.flatMap((name) => this.run(join(folder, name), { globs: true }));
   }
 
-  /** Runs a certificate's file, if it has one, and leaves the state as it was. */
-  runAside(file: string): Layer[] {
+  /** Lets later files see these values, where the earlier ones gave none. */
+  fillIn(variables: Record<string, string>): void {
+    const missing = Object.entries(variables).filter(([name]) => !this.#state.variables[name]);
+    this.#state = withVariables(this.#state, Object.fromEntries(missing));
+  }
+
+  /** Runs a certificate's file, if it has one, with these variables, and leaves the state as it was. */
+  runAside(file: string, variables: Record<string, string>): Layer[] {
     if (!existsSync(file)) return [];
     const { errors } = this.#findings;
     const known = errors.length;
-    const layers = this.#changes(file, this.#state, evaluate(file, this.#state));
+    const before = withVariables(this.#state, variables);
+    const layers = this.#changes(file, before, evaluate(file, before));
     // What is wrong in this file is this certificate's failure alone.
     const [error] = errors.splice(known);
     if (error) throw error;
@@ -93,13 +131,18 @@ export class Shell {
 
   #changes(file: string, before: ShellState, after: ShellState): Layer[] {
     const findings = this.#findings;
-    const changed = Object.fromEntries(
-      Object.entries(after.variables).filter(([name, value]) => value !== before.variables[name]),
+    const [old, now] = [settingsIn(before), settingsIn(after)];
+    // A variable that was unset counts as emptied.
+    const changed: Record<string, string> = Object.fromEntries(
+      Object.keys({ ...old, ...now }).flatMap((name) => (now[name] === old[name] ? [] : [[name, now[name] ?? '']])),
     );
     const placeOf = (variable: string) => (): string => `${file}${lineOf(file, variable)}: ${variable}`;
-    const layer = new Layer(findings, this.#cwd);
+    const layer = new Layer(findings, after.cwd);
 
     const curl = readCurlOptions(changed.CURL_OPTS ?? '');
+    // A new value replaces all of the old one: a -k that is no longer there must not stay in force.
+    const replaced = changed.CURL_OPTS === undefined ? [] : readCurlOptions(old.CURL_OPTS ?? '').settings;
+    for (const [name] of replaced) if (!now[TABLE[name].variable ?? '']) layer.values.set(name, undefined);
     for (const [name, value] of curl.settings) layer.set(name, () => [value], placeOf('CURL_OPTS'));
     if (curl.unknown.length > 0)
       findings.warnings.push(`${placeOf('CURL_OPTS')()}: ${curl.unknown.join(' ')} cannot be honoured`);
@@ -126,7 +169,7 @@ export class Shell {
         findings.warnings.push(`${placeOf(variable)()} is ignored: ${why}`);
     }
     const own = Object.fromEntries(Object.entries(changed).filter(([name, value]) => value !== before.env[name]));
-    return [layer, environmentLayer(own, findings, this.#cwd)];
+    return [layer, environmentLayer(own, findings, after.cwd)];
   }
 }
 

@@ -1,8 +1,9 @@
 import { existsSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import type { CaProvider } from '../acme/ca.ts';
 import { resolveCa } from '../acme/providers.ts';
 import { keyType } from '../pki/key-type.ts';
+import { withIpPrefix } from '../pki/names.ts';
 import type { CertificateSpec, Settings } from '../renewal/settings.ts';
 import { accountFolder } from '../store/accounts.ts';
 import { Layout } from '../store/layout.ts';
@@ -48,10 +49,20 @@ export class Sources {
       ? (await import('./yaml.ts')).readYaml(file)
       : { root: input.object, whereIs: () => 'settings' };
     const sources = new Sources(location, input, findings, readTree(tree, baseDir, input.env, findings));
-    if (file && isShell) sources.#add((await sources.#openShell()).run(file));
+    // Even without a file, some variables come from the environment.
+    if (isShell) sources.#add((await sources.#openShell()).run(file ?? '/dev/null'));
     const { configD, domainsD } = sources.settings;
     if (configD) sources.#add((await sources.#openShell()).runFolder(configD));
-    if (isShell || domainsD) await sources.#openShell();
+    if (isShell || domainsD) {
+      const { certsDir, accountsDir, alpnDir, domainsTxt, wellknown = '' } = sources.settings;
+      (await sources.#openShell()).fillIn({
+        CERTDIR: certsDir,
+        ACCOUNTDIR: accountsDir,
+        ALPNCERTDIR: alpnDir,
+        DOMAINS_TXT: domainsTxt,
+        WELLKNOWN: wellknown,
+      });
+    }
     return sources;
   }
 
@@ -81,16 +92,22 @@ export class Sources {
   readAccountConfig(providers: readonly CaProvider[]): void {
     if (!this.#location.isShell) return;
     const { settings, ca } = this.resolve([], providers);
-    const file = join(accountFolder(settings.accountsDir, ca.directoryUrl, settings.account), 'config');
+    const folder = accountFolder(settings.accountsDir, ca.directoryUrl, settings.account);
+    const file = join(folder, 'config');
+    this.#shell?.fillIn({ CAHASH: basename(folder) });
     if (existsSync(file)) this.#add(this.#shell?.run(file) ?? []);
   }
 
   /** The layers that only this certificate has. */
-  layersOf(alias: string, { domainsD, certsDir }: Settings): Layer[] {
+  layersOf(alias: string, { domainsD, certsDir }: Settings, names: readonly string[] = [alias]): Layer[] {
     const declared = this.tree.certificates.get(alias)?.layer;
     const hasShellFiles = domainsD !== undefined || this.#location.isShell;
-    const file = hasShellFiles && (domainsD ? join(domainsD, alias) : new Layout(certsDir, alias).live('config'));
-    return [...(declared ? [declared] : []), ...((file && this.#shell?.runAside(file)) || [])];
+    const paths = new Layout(certsDir, alias);
+    const file = hasShellFiles && (domainsD ? join(domainsD, alias) : paths.live('config'));
+    // dehydrated runs the file inside its loop, and users write WELLKNOWN="/var/www/$domain/…".
+    const [domain = alias, ...more] = names.map(withIpPrefix);
+    const variables = { alias, domain, morenames: more.join(' '), certdir: paths.folder };
+    return [...(declared ? [declared] : []), ...((file && this.#shell?.runAside(file, variables)) || [])];
   }
 
   resolve(own: readonly Layer[], providers: readonly CaProvider[]): Resolved {
