@@ -15,6 +15,24 @@ const files = (event: CertificateEvent): string[] => [
   event.chainFile,
 ];
 
+/** A line for each value, children first, as `["error","type"]<tab>"…"`. */
+function jsonLines(value: unknown, path: (string | number)[]): string[] {
+  const children = typeof value === 'object' && value !== null ? Object.entries(value) : [];
+  return [
+    ...children.flatMap(([key, child]) => jsonLines(child, [...path, Array.isArray(value) ? Number(key) : key])),
+    `${JSON.stringify(path)}\t${JSON.stringify(value)}`,
+  ];
+}
+
+/** dehydrated hands over a failed challenge in this form, which hooks pick apart with grep. */
+function flatten(reply: string): string {
+  try {
+    return jsonLines(JSON.parse(reply), []).join('\n');
+  } catch {
+    return reply;
+  }
+}
+
 /** dehydrated's hook protocol: each event's name, and the arguments that follow it. */
 export const PROTOCOL: { [Name in EventName]: [string, (event: HookEvents[Name]) => string[]] } = {
   startup: ['startup_hook', () => []],
@@ -29,7 +47,7 @@ export const PROTOCOL: { [Name in EventName]: [string, (event: HookEvents[Name])
   ],
   deployChallenge: ['deploy_challenge', challenge],
   cleanChallenge: ['clean_challenge', challenge],
-  invalidChallenge: ['invalid_challenge', ({ domain, reply }) => [domain, reply]],
+  invalidChallenge: ['invalid_challenge', ({ domain, reply }) => [domain, flatten(reply)]],
   syncCert: ['sync_cert', (event) => [...files(event), event.csrFile]],
   deployCert: ['deploy_cert', (event) => [withIpPrefix(event.domain), ...files(event), String(event.timestamp)]],
   unchangedCert: ['unchanged_cert', (event) => [withIpPrefix(event.domain), ...files(event)]],

@@ -3,7 +3,10 @@ import type { HookSpec } from './events.ts';
 import type { Command } from './process.ts';
 import { quote } from './shell.ts';
 
-const CALL_FUNCTION = `IFS= read -r -d '' __code <&3; exec 3<&-; eval "$__code"; unset __code; set -o pipefail -f; "$@"`;
+const CALL_FUNCTION = `IFS= read -r -d '' __code <&3; exec 3<&-; eval "$__code"; unset __code; shopt -s nullglob; set -o pipefail -f; "$@"`;
+
+/** Under ssh, or with a socket for its input, `bash -c` would run ~/.bashrc first. */
+const BASH_OPTIONS = ['--norc', '-c'];
 
 /** How to call a program, or a shell config's function, with these arguments and variables. */
 export function invocation(
@@ -16,13 +19,13 @@ export function invocation(
     const exports = Object.entries(variables).map(([name, value]) => `export ${name}=${quote(value)}`);
     return {
       file: 'bash',
-      args: ['-c', CALL_FUNCTION, 'hook', hook.name, ...args],
+      args: [...BASH_OPTIONS, CALL_FUNCTION, 'hook', hook.name, ...args],
       fd3: [hook.definitions, ...exports].join('\n'),
     };
   }
   // dehydrated is bash, which runs a script that has no #! line itself.
   return isBareScript(hook.path)
-    ? { file: 'bash', args: ['-c', '"$0" "$@"', hook.path, ...args] }
+    ? { file: 'bash', args: [...BASH_OPTIONS, '"$0" "$@"', hook.path, ...args] }
     : { file: hook.path, args };
 }
 
