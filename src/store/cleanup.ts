@@ -15,12 +15,16 @@ export async function cleanUp(certsDir: string, archiveDir: string | undefined):
   const aliases = listFolder(certsDir).filter((name) =>
     statSync(join(certsDir, name), { throwIfNoEntry: false })?.isDirectory(),
   );
-  const unused = aliases.flatMap((alias) => unusedPaths(new CertificateStore(certsDir, alias)));
-  for (const path of unused) {
-    if (archiveDir === undefined) await remove(path);
-    else await move(path, join(archiveDir, relative(certsDir, path)));
+  const cleaned: string[] = [];
+  // Each folder is listed only when its turn comes, since one alias may be a link to another.
+  for (const alias of aliases) {
+    for (const path of unusedPaths(new CertificateStore(certsDir, alias))) {
+      if (archiveDir === undefined) await remove(path);
+      else await move(path, join(archiveDir, relative(certsDir, path)));
+      cleaned.push(relative(certsDir, path));
+    }
   }
-  return unused.map((path) => relative(certsDir, path));
+  return cleaned;
 }
 
 function unusedPaths({ paths, state, liveTimestamp }: CertificateStore): string[] {
@@ -35,7 +39,9 @@ function unusedPaths({ paths, state, liveTimestamp }: CertificateStore): string[
   ]);
   const unusedIn = (folder: string, pattern: RegExp): string[] =>
     listFolder(folder).flatMap((name) => (pattern.test(name) && !kept.has(name) ? join(folder, name) : []));
-  return [...unusedIn(paths.folder, STAMPED), ...unusedIn(paths.sets, /^\d+$/)];
+  // A set that has no certificate yet belongs to a run, which finishes it or sweeps it away.
+  const isIssued = (set: string): boolean => listFolder(set).some((name) => name.startsWith('cert.pem'));
+  return [...unusedIn(paths.folder, STAMPED), ...unusedIn(paths.sets, /^\d+$/).filter(isIssued)];
 }
 
 async function move(from: string, to: string): Promise<void> {

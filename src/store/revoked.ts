@@ -18,6 +18,12 @@ export function findCertificate(certsDir: string, pem: string): Map<string, stri
   return found;
 }
 
+/** The private keys in an alias's folder, live or not. */
+export function keyFilesOf(certsDir: string, alias: string): string[] {
+  const { folder } = new Layout(certsDir, alias);
+  return listFolder(folder).flatMap((name) => (/^privkey(-\d+)?\.pem$/.test(name) ? join(folder, name) : []));
+}
+
 /** Renames the files themselves, not the links to them, so the next run finds the certificate missing. */
 export async function markRevoked(files: readonly string[]): Promise<string[]> {
   const real = [...new Set(files.filter((file) => existsSync(file)).map((file) => realpathSync(file)))];

@@ -6,7 +6,7 @@ import { readCertificate } from '../../pki/certificate.ts';
 import { isKeyFor, readKey } from '../../pki/keys.ts';
 import { toPem } from '../../pki/pem.ts';
 import { readText } from '../../store/disk.ts';
-import { findCertificate, markRevoked } from '../../store/revoked.ts';
+import { findCertificate, keyFilesOf, markRevoked } from '../../store/revoked.ts';
 import type { Invocation } from '../invocation.ts';
 
 export async function run(invocation: Invocation): Promise<number> {
@@ -25,8 +25,12 @@ export async function run(invocation: Invocation): Promise<number> {
       given && isKeyFor(given, certificate.publicKey) ? { key: readKey(given) } : await connections.session(target);
     await revokeCertificate(await connections.transport(target), signer, certificate.raw, reason, context);
     context.log.done(`revoked the certificate with serial ${certificate.serialNumber}`);
-    for (const renamed of await markRevoked([file, ...[...copies.values()].flat()]))
-      context.log.info(`renamed it to ${renamed}`);
+    // With key_renew off, the next run would ask for a certificate for the same key.
+    const keys = (reason === 'keyCompromise' ? [...copies.keys()] : [])
+      .flatMap((alias) => keyFilesOf(config.settings.certsDir, alias))
+      .filter((key) => isKeyFor(readText(key) ?? '', certificate.publicKey));
+    for (const renamed of await markRevoked([file, ...[...copies.values()].flat(), ...keys]))
+      context.log.info(`set aside as ${renamed}`);
   });
 }
 
