@@ -12,3 +12,10 @@ Object.defineProperty(exports, 'ProxyAgent', {
     return require('undici/lib/dispatcher/proxy-agent.js');
   },
 });
+
+// undici calls its SOCKS support experimental. The bundle fixes its version, and cron would mail the warning each time.
+const { emitWarning } = process;
+process.emitWarning = (warning, ...details) => {
+  if (!String(warning).startsWith('SOCKS5 proxy support is experimental'))
+    emitWarning.call(process, warning, ...details);
+};

@@ -119,9 +119,10 @@ export class HttpClient {
         // Node's default gives each address 250 ms, too little for a slow line.
         ...(ipVersion ? { family: ipVersion } : { autoSelectFamily: true, autoSelectFamilyAttemptTimeout: 2 * SECOND }),
       };
-      return proxy
-        ? new ProxyAgent({ uri: proxy.href, requestTls: connect, proxyTls: connect, proxyTunnel: false })
-        : new Agent({ connect });
+      if (!proxy) return new Agent({ connect });
+      // Given these options for a SOCKS proxy, undici would speak TLS to it.
+      const proxyTls = proxy.protocol === 'socks5:' ? undefined : connect;
+      return new ProxyAgent({ uri: proxy.href, requestTls: connect, proxyTls, proxyTunnel: false });
     });
   }
 

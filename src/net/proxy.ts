@@ -1,3 +1,4 @@
+import { BlockList, isIP } from 'node:net';
 import { invalidInput } from '../base/errors.ts';
 
 export interface ProxyOptions {
@@ -17,6 +18,11 @@ export function proxyFor(url: URL, options: ProxyOptions, env: NodeJS.ProcessEnv
   const spelled = text.includes('://') ? text.replace(/^socks5h:/, 'socks5:') : `http://${text}`;
   if (!URL.canParse(spelled)) throw invalidInput('the proxy is not a URL', 'Write it as http://host:port.');
   const proxy = new URL(spelled);
+  // curl's default port. A URL forgets a written :80, so the text decides.
+  if (proxy.protocol !== 'https:' && !/:\d+\/?$/.test(spelled)) proxy.port ||= '1080';
+  if (!['http:', 'https:', 'socks5:'].includes(proxy.protocol)) {
+    throw invalidInput(`a ${proxy.protocol}// proxy cannot be used`, 'Use an http://, https:// or socks5:// one.');
+  }
   if (options.proxyUser) {
     const [user = '', ...password] = options.proxyUser.split(':');
     proxy.username = encodeURIComponent(user);
@@ -31,5 +37,17 @@ function isExempt({ hostname, host }: URL, list: string): boolean {
     .toLowerCase()
     .split(/[\s,]+/)
     .map((entry) => entry.replace(/^\*?\./, ''))
-    .some((entry) => entry === '*' || entry === name || entry === host || (entry !== '' && name.endsWith(`.${entry}`)));
+    .filter(Boolean)
+    .some((entry) => ['*', name, host].includes(entry) || name.endsWith(`.${entry}`) || isInNetwork(name, entry));
+}
+
+/** `network` is written as 10.0.0.0/8. */
+function isInNetwork(address: string, network: string): boolean {
+  const [, base = '', bits] = /^(.+)\/(\d+)$/.exec(network) ?? [];
+  const version = isIP(base);
+  if (version === 0 || version !== isIP(address) || Number(bits) > (version === 4 ? 32 : 128)) return false;
+  const family = version === 4 ? 'ipv4' : 'ipv6';
+  const list = new BlockList();
+  list.addSubnet(base, Number(bits), family);
+  return list.check(address, family);
 }

@@ -18,6 +18,9 @@ const SYSTEM_BUNDLES = [
   '/etc/ssl/cert.pem',
 ];
 
+/** curl also looks here, where a root may have been put without rebuilding the bundle. */
+const SYSTEM_FOLDER = '/etc/ssl/certs';
+
 /**
  * Parsing the system's roots takes longer than the rest of a renewal, so the first attempt trusts only the likeliest:
  * the given roots, or else Node's own.
@@ -28,7 +31,7 @@ export function likelyTrust({ roots }: Trust): SecureContext {
 
 /** Everything that Node or curl would trust. */
 export function fullTrust({ roots }: Trust, env: NodeJS.ProcessEnv): SecureContext {
-  const folders = (env.SSL_CERT_DIR ?? '').split(delimiter).flatMap(hashedFiles);
+  const folders = [...(env.SSL_CERT_DIR ?? '').split(delimiter), SYSTEM_FOLDER].flatMap(hashedFiles);
   const files = [env.CURL_CA_BUNDLE, env.SSL_CERT_FILE, env.NODE_EXTRA_CA_CERTS, ...SYSTEM_BUNDLES, ...folders];
   const texts = [...roots, ...rootCertificates, ...[...new Set(files)].map(readIfPossible)];
   return createSecureContext({ ca: [...new Set(texts.flatMap(splitChain))] });

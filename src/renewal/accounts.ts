@@ -45,7 +45,9 @@ export async function openAccount(opening: Opening, context: Context): Promise<S
   const pem = store.key;
   const key = pem === undefined ? undefined : readKey(pem, store.keyFile);
   const { url } = store;
-  if (key && url && !verify) return { transport, key, url, created: false };
+  // A folder that is shared with OLDCA may hold the address that the account has there.
+  const isHere = url && new URL(url).origin === new URL((await transport.directory(context)).newAccount).origin;
+  if (key && isHere && !verify) return { transport, key, url, created: false };
   const found = key && (await findAccount(transport, key, context));
   if (key && found) {
     await store.saveAccount(found);

@@ -15,7 +15,7 @@ export class Connections {
   readonly #env: NodeJS.ProcessEnv;
   readonly #context: Context;
   readonly #clients = new Map<string, HttpClient>();
-  readonly #transports = new Map<string, Promise<Transport>>();
+  readonly #transports = new Map<HttpClient, Map<string, Promise<Transport>>>();
   readonly #sessions = new Map<string, Promise<Session & { created: boolean }>>();
 
   constructor(env: NodeJS.ProcessEnv, context: Context) {
@@ -32,20 +32,23 @@ export class Connections {
     });
   }
 
-  /** With its directory fetched. */
-  transport({ settings, ca }: Target): Promise<Transport> {
-    return cached(this.#transports, ca.directoryUrl, async () => {
-      const transport = new Transport(ca, this.http(settings, ca.trust));
+  /** With its directory fetched. Certificates of one CA share it, unless they reach that CA in different ways. */
+  async transport({ settings, ca }: Target): Promise<Transport> {
+    const http = this.http(settings, ca.trust);
+    const byCa = cached(this.#transports, http, () => new Map<string, Promise<Transport>>());
+    return cached(byCa, ca.directoryUrl, async () => {
+      const transport = new Transport(ca, http);
       await transport.directory(this.#context);
       return transport;
     });
   }
 
-  session(target: Target, verify = false): Promise<Session & { created: boolean }> {
-    return cached(this.#sessions, `${target.ca.directoryUrl} ${accountStoreOf(target).keyFile}`, async () => {
-      const transport = await this.transport(target);
-      return openAccount({ target, transport, http: this.http(target.settings), verify }, this.#context);
-    });
+  async session(target: Target, verify = false): Promise<Session & { created: boolean }> {
+    const transport = await this.transport(target);
+    const account = await cached(this.#sessions, `${target.ca.directoryUrl} ${accountStoreOf(target).keyFile}`, () =>
+      openAccount({ target, transport, http: this.http(target.settings), verify }, this.#context),
+    );
+    return { ...account, transport };
   }
 
   async close(): Promise<void> {
