@@ -20,6 +20,8 @@ export interface PebbleOptions {
   /** Where it validates http-01 and tls-alpn-01. By default free ports. */
   httpPort?: number;
   tlsPort?: number;
+  /** The OCSP responder that its certificates name. */
+  ocspUrl?: string;
 }
 
 /** Let's Encrypt's test CA. It can deadlock under load, so start one per test file and keep concurrent cases small. */
@@ -37,6 +39,7 @@ export async function startPebble(options: PebbleOptions = {}) {
     privateKey: tls.keyFile,
     httpPort,
     tlsPort,
+    ocspResponderURL: options.ocspUrl,
     externalAccountBindingRequired: options.eab ?? false,
     externalAccountMACKeys: { [eab.kid]: eab.hmacKey },
   };
@@ -79,6 +82,8 @@ export async function startPebble(options: PebbleOptions = {}) {
     shellConfig: `CA="${directory}"\nCURL_OPTS="--cacert ${tls.caFile}"\n`,
     output: child.output,
     stop: child.stop,
+    /** The certificate and key that it signs with, in PEM. */
+    issuer: async () => ({ cert: await manage('/intermediates/0'), key: await manage('/intermediate-keys/0') }),
     /** `Status` is 'Valid' or 'Revoked'. */
     async statusOf(serial: string): Promise<{ Status: string; Reason?: number }> {
       return JSON.parse(await manage(`/cert-status-by-serial/${serial}`));
