@@ -33,7 +33,7 @@ clean_challenge() {
   domain=$1 token=$2 value=$3
 }
 
-# The CA did not accept a challenge. `reply` is its JSON.
+# The CA did not accept a challenge. `reply` has a line for each value, such as ["error","detail"]<tab>"…".
 invalid_challenge() {
   domain=$1 reply=$2
 }

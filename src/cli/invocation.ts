@@ -1,6 +1,7 @@
 import type { Context } from '../base/context.ts';
-import { invalidInput } from '../base/errors.ts';
+import { explain, invalidInput } from '../base/errors.ts';
 import { allOf, type Loaded, type Need, readConfiguration } from '../config/load.ts';
+import { reportUnusable } from '../renewal/renew.ts';
 import { Run } from '../renewal/run.ts';
 import type { Configuration, Settings } from '../renewal/settings.ts';
 import type { Parsed } from './parser.ts';
@@ -42,10 +43,22 @@ export class Invocation {
   }
 
   async load(need: Need): Promise<Configuration> {
-    return this.accept(await this.read(need));
+    return this.#accept(await this.read(need));
   }
 
-  accept({ config, errors }: Loaded): Configuration {
+  /** For a run that nobody watches: a token that cron cannot see would otherwise go unnoticed until the expiry. */
+  async loadUnattended(): Promise<Configuration> {
+    const loaded = await this.read('renewal');
+    const { config, errors } = loaded;
+    if (errors.length > 0 && (config.settings.metricsFile || config.settings.notifyUrl)) {
+      await reportUnusable(config, allOf(errors), this.context).catch((error: unknown) =>
+        this.context.log.warn(explain(error)),
+      );
+    }
+    return this.#accept(loaded);
+  }
+
+  #accept({ config, errors }: Loaded): Configuration {
     if (errors.length > 0) throw allOf(errors);
     for (const warning of config.warnings) this.context.log.warn(warning);
     return config;

@@ -39,7 +39,7 @@ export function readCertificates(
         );
       }
       seen.set(alias, listed);
-      const own = sources.layersOf(alias, shared.settings);
+      const own = sources.layersOf(alias, shared.settings, names);
       const hasOwn = own.some(({ values }) => [...values.keys()].some((name) => name !== 'domains'));
       const resolved = hasOwn ? sources.resolve(own, means.caProviders) : shared;
       const { settings, ca, explicitKeyType } = resolved;

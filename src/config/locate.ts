@@ -47,7 +47,9 @@ export function locate({ file: given, env, cwd, program: called }: Search): Loca
   );
   // dehydrated exports CONFIG, so that a hook which calls it gets the same one.
   const inherited = asDehydrated || env.BASEDIR ? env.CONFIG : undefined;
-  const found = given ?? (env.ACME_CONFIG || [inherited, ...(asDehydrated ? [] : ours), ...theirs].find(isFile));
+  // Whoever lists certificates in our environment does not mean the config that a distribution's dehydrated brought.
+  const places = asDehydrated ? theirs : env.ACME_DOMAINS ? ours : [...ours, ...theirs];
+  const found = given ?? (env.ACME_CONFIG || [inherited, ...places].find(isFile));
   if (found === undefined) {
     const isShell =
       asDehydrated && (existsSync(join(dirname(program), 'domains.txt')) || !existsSync(join(cwd, 'domains.txt')));

@@ -104,7 +104,7 @@ const CERTIFICATE = {
     key: 'enabled',
     type: t.boolean,
     default: 'true',
-    about: 'Whether to renew it; on a named account, all of its certificates',
+    about: 'Whether it is renewed, and served by CertificateManager; on an account, all of its certificates',
   },
   keyAlgo: {
     key: 'key_algo',

@@ -4,12 +4,9 @@ import type { Context } from '../../base/context.ts';
 import { explain } from '../../base/errors.ts';
 import { formatTime, SECOND } from '../../base/time.ts';
 import { passedSockets } from '../../challenges/socket.ts';
-import { allOf } from '../../config/load.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
 import { Keeper } from '../../renewal/keeper.ts';
-import { reportUnusable } from '../../renewal/renew.ts';
 import type { Report } from '../../renewal/report.ts';
-import type { Configuration } from '../../renewal/settings.ts';
 import type { Invocation } from '../invocation.ts';
 import { summarize } from '../summary.ts';
 
@@ -23,7 +20,7 @@ export async function run(invocation: Invocation): Promise<number> {
       .then(async () => void keeper.reconfigure(await invocation.load('renewal')))
       .catch((error: unknown) => context.log.error(`keeping the previous settings: ${explain(error)}`));
   });
-  const config = await firstConfiguration(invocation);
+  const config = await invocation.loadUnattended();
   await passedSockets();
   if (config.settings.daemonWaitFor) await waitForPort(config.settings.daemonWaitFor, context);
   const onConfiguration = (): void => context.log.info('reloaded the settings');
@@ -35,17 +32,6 @@ export async function run(invocation: Invocation): Promise<number> {
   await keeper.run(config, { onConfiguration, onRun }, context);
   context.log.info('stopped');
   return 0;
-}
-
-/** A container that restarts for ever on wrong settings should not do so unnoticed. */
-async function firstConfiguration(invocation: Invocation): Promise<Configuration> {
-  const { context } = invocation;
-  const loaded = await invocation.read('renewal');
-  const { config, errors } = loaded;
-  if (errors.length > 0 && (config.settings.metricsFile || config.settings.notifyUrl)) {
-    await reportUnusable(config, allOf(errors), context).catch((error: unknown) => context.log.warn(explain(error)));
-  }
-  return invocation.accept(loaded);
 }
 
 async function waitForPort({ host, port }: Address, { clock, log, signal }: Context): Promise<void> {

@@ -1,6 +1,5 @@
-import { explain, invalidInput } from '../../base/errors.ts';
-import { allOf } from '../../config/load.ts';
-import { renew, reportUnusable } from '../../renewal/renew.ts';
+import { invalidInput } from '../../base/errors.ts';
+import { renew } from '../../renewal/renew.ts';
 import { hasFailed } from '../../renewal/report.ts';
 import type { Invocation } from '../invocation.ts';
 import { summarize } from '../summary.ts';
@@ -12,15 +11,7 @@ export async function run(invocation: Invocation): Promise<number> {
   );
   if (revalidate && !force) throw invalidInput('--force-validation needs --force (-x)');
 
-  const loaded = await invocation.read('renewal');
-  const { metricsFile, notifyUrl } = loaded.config.settings;
-  if (loaded.errors.length > 0 && !dryRun && (metricsFile || notifyUrl)) {
-    // A token that cron cannot see would otherwise go unnoticed until the certificate expires.
-    await reportUnusable(loaded.config, allOf(loaded.errors), context).catch((error) =>
-      context.log.warn(explain(error)),
-    );
-  }
-  const config = invocation.accept(loaded);
+  const config = await (dryRun ? invocation.load('renewal') : invocation.loadUnattended());
   if (config.certificates.length + config.rejected.length === 0) {
     context.log.warn(`${config.settings.domainsTxt} lists no certificate`);
   }
