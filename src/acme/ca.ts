@@ -11,7 +11,7 @@ export interface Ca {
   solvers?: Solver[];
   /** The CA that `--dry-run` uses instead, named as in the `ca` setting. */
   staging?: string;
-  /** @internal Where a form POST of `email` returns `eab_kid` and `eab_hmac_key`. */
+  /** Where a form POST of `email` returns `eab_kid` and `eab_hmac_key`. */
   bindingUrl?: string;
   /** @internal It has no OCSP responder, and refuses must-staple CSRs. */
   noOcsp?: boolean;

@@ -39,6 +39,7 @@ const CaSchema = v.pipe(
     amendDirectory: optionalMethod,
     solvers: v.optional(v.array(SolverSchema)),
     staging: v.optional(v.string()),
+    bindingUrl: v.optional(UrlSchema),
   }),
   // Either would leave the pin without effect.
   v.check(
@@ -86,11 +87,12 @@ function guardCaProvider(provider: CaProvider): CaProvider {
       ),
     resolve(uri): Ca {
       const ca = call(() => provider.resolve(uri));
-      const { directoryUrl, trust, staging } = checked(CaSchema, ca, `what ${who} returned from resolve`);
+      const { directoryUrl, trust, staging, bindingUrl } = checked(CaSchema, ca, `what ${who} returned from resolve`);
       return {
         directoryUrl,
         trust,
         staging,
+        bindingUrl,
         solvers: ca.solvers?.map(guardSolver),
         amendDirectory(directory) {
           const amended = call(() => (ca.amendDirectory ? ca.amendDirectory(directory) : directory));

@@ -1,5 +1,4 @@
 import { once } from 'node:events';
-import { existsSync } from 'node:fs';
 import { connect } from 'node:net';
 import { describe, expect, test } from 'vitest';
 import { freePort, installed, LAUNCHER, serveWellKnown, start, until, validFor, workspace } from '../support/index.ts';
@@ -83,8 +82,6 @@ test('SIGTERM ends the wait for a port', async () => {
 test("the container recipe's environment is enough, and no order comes before the web server", async () => {
   const { ca, dns, httpPort } = await startSite();
   const home = workspace({ 'root.pem': ca.rootCertificate });
-  // A config of this machine's would be found, unless an empty one comes first.
-  if (['/etc/acme', '/etc/dehydrated', '/usr/local/etc/dehydrated'].some(existsSync)) home.write({ 'config.yaml': '' });
   const text = recipe('container.env', {
     'example.org': 'a.test',
     '=/data': `=${home.path('data')}`,

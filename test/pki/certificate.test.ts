@@ -95,7 +95,8 @@ describe('verifyChain', () => {
       [leaf + other.issuer, names, 'not signed by the next'],
       [leaf + root + issuer, names, 'not signed by the next'],
       [selfSigned, names, 'self-signed'],
-      ['<html></html>', names, 'not an X.509 certificate'],
+      ['<html></html>', names, 'not a whole PEM chain'],
+      [leaf + issuer.slice(0, 200), names, 'not a whole PEM chain'],
     ]) {
       expect(() => verifyChain(text, { names: wanted, publicKey: publicKeyOf(key) })).toThrow(
         expect.objectContaining({ code: 'bad-certificate', message: expect.stringContaining(reason) }),
