@@ -1,15 +1,15 @@
 // One certificate's way through a run: plan, issue, store, deploy.
 import { AcmeError, codeOf, toAcmeError } from '../base/errors.ts';
-import { formatDate, formatDuration, formatTime } from '../base/time.ts';
+import { formatDate, formatTime } from '../base/time.ts';
 import { makeFolder } from '../store/disk.ts';
 import { deploy, deployOcsp } from './deploy.ts';
-import { recordFailure } from './failure.ts';
+import { recordFailure, withNextTry } from './failure.ts';
 import { updateFormats } from './formats.ts';
 import { type Plan, plan } from './plan.ts';
 import { CLOCK_TOLERANCE } from './run.ts';
-import { observe, situationOf } from './situation.ts';
+import { situationOf } from './situation.ts';
 import { refreshSuggestion } from './suggestion.ts';
-import { certificateEvent, type Task } from './task.ts';
+import { certificateEvent, look, type Task } from './task.ts';
 
 export interface Attempt {
   force?: boolean;
@@ -36,7 +36,9 @@ export async function handleCertificate(task: Task, attempt: Attempt): Promise<O
   };
   try {
     await takeCsrFromHook(task);
-    Object.assign(outcome, await renewIfDue(task, attempt));
+    await look(task);
+    await checkBackwardClock(task, attempt.lastRun);
+    await renewIfDue(task, attempt, outcome);
     await settle(task, outcome);
   } catch (error) {
     fail(error);
@@ -59,55 +61,54 @@ async function takeCsrFromHook(task: Task): Promise<void> {
   task.hooks = run.hooks(task.spec);
 }
 
-async function renewIfDue(task: Task, attempt: Attempt): Promise<Outcome> {
-  const { run, spec, store, context } = task;
-  const { clock, log } = context;
-  let live = await observe(spec, store);
-  const decide = (force?: boolean): Plan => {
-    if (store.state.live) store.state.live.foreignCsr = task.csr ? true : undefined;
-    return plan(situationOf(spec, store, live, { now: clock.now(), gap: attempt.gap(), force }));
-  };
-
-  const latestKnown = Math.max(attempt.lastRun ?? 0, typeof live === 'string' ? 0 : live.facts.notBefore);
-  if (clock.now() < latestKnown - CLOCK_TOLERANCE) await checkBackwardClock(task, latestKnown);
-  let next = decide(attempt.force);
-  if (next.action !== 'wait' && (next.trigger === 'time' || next.trigger === 'ca')) {
-    await refreshSuggestion(task);
-    next = decide(attempt.force);
-  }
-  let renewed = false;
+async function renewIfDue(task: Task, attempt: Attempt, outcome: Outcome): Promise<void> {
+  const { action, trigger } = decide(task, attempt, outcome);
+  if (action !== 'wait' && (trigger === 'time' || trigger === 'ca')) await refreshSuggestion(task);
   try {
-    if (next.action === 'renew') {
-      // A clock that is ahead makes everything look due.
-      await run.checkClock(spec);
-      next = decide(attempt.force);
-    }
-    if (next.action === 'renew') {
-      log.info(`ordering for ${listNames(spec.names)}: ${next.reason}`);
-      await (await import('./issue.ts')).issue(task, { trigger: next.trigger, revalidate: attempt.revalidate });
-      renewed = true;
-      live = await observe(spec, store);
-      await refreshSuggestion(task);
-      next = decide();
-    }
+    if (decide(task, attempt, outcome).action === 'renew') await obtain(task, attempt, outcome);
   } catch (error) {
-    recordFailure(task, error, !renewed);
-    const after = decide();
-    return {
-      renewed,
-      error: withNextAttempt(toAcmeError(error), after.action === 'wait' ? after.at : undefined, clock.now()),
-    };
+    recordFailure(task, error, true);
+    outcome.error = withNextTry(task, toAcmeError(error), decide(task, { gap: attempt.gap }, outcome));
+    return;
   }
+  conclude(task, decide(task, attempt, outcome), outcome);
+}
+
+function decide({ spec, store, live = 'missing', context }: Task, attempt: Attempt, { renewed }: Outcome): Plan {
+  const moment = { now: context.clock.now(), gap: attempt.gap(), force: attempt.force && !renewed };
+  return plan(situationOf(spec, store, live, moment));
+}
+
+/** Each step can change what is due, so the plan is made afresh before the next. */
+async function obtain(task: Task, attempt: Attempt, outcome: Outcome): Promise<void> {
+  const { run, spec, store, context } = task;
+  // A clock that is ahead makes everything look due.
+  await run.checkClock(spec);
+  const { issue, resume } = await import('./issue.ts');
+  if (store.state.order && decide(task, attempt, outcome).action === 'renew') outcome.renewed = await resume(task);
+  // What an order from a month ago yields may itself be due.
+  const { action, trigger, reason } = decide(task, attempt, outcome);
+  if (action === 'renew') {
+    context.log.info(`ordering for ${listNames(spec.names)}: ${reason}`);
+    await issue(task, { trigger, revalidate: attempt.revalidate });
+    outcome.renewed = true;
+  }
+  if (outcome.renewed) await refreshSuggestion(task);
+}
+
+/** Says where the certificate stands, and why. */
+function conclude(task: Task, next: Plan, outcome: Outcome): void {
+  const { store, live, context } = task;
   if (next.action === 'wait') {
-    const earlier = new AcmeError('refused', `due, but an earlier attempt failed: ${store.state.failure?.message}`);
-    return { renewed, error: withNextAttempt(earlier, next.at, clock.now(), store.state.failure?.retryAfter?.until) };
+    const message = `due, but an earlier attempt failed: ${store.state.failure?.message}`;
+    outcome.error = withNextTry(task, new AcmeError('refused', message), next);
+    return;
   }
-  if (next.warning) log.warn(next.warning);
-  const until = typeof live === 'string' ? '' : `valid until ${formatDate(live.facts.notAfter)}; `;
+  if (next.warning) context.log.warn(next.warning);
+  const until = typeof live === 'object' ? `valid until ${formatDate(live.facts.notAfter)}; ` : '';
   const text = `${until}renews from ${formatDate(next.at)}, when ${next.reason}`;
-  if (renewed) log.done(`issued, ${text}`);
-  else log.info(`not due: ${text}`);
-  return { renewed };
+  if (outcome.renewed) context.log.done(`issued, ${text}`);
+  else context.log.info(`not due: ${text}`);
 }
 
 /** What is done for a live certificate whether or not it is new. */
@@ -115,10 +116,8 @@ async function settle(task: Task, { renewed, error }: Outcome): Promise<void> {
   const { store, sets, hooks, context } = task;
   const { live } = store.state;
   if (!live || context.signal?.aborted) return;
-  if (!renewed && !error) {
-    await updateFormats(task);
-    await sets.grantAccess();
-  }
+  if (!renewed && !error) await updateFormats(task);
+  if (!renewed) await sets.grantAccess();
   if (live.deployOwed !== undefined) {
     if (!renewed) context.log.info('deploying, which an earlier run did not finish');
     await deploy(task, live, live.deployOwed);
@@ -129,7 +128,9 @@ async function settle(task: Task, { renewed, error }: Outcome): Promise<void> {
 }
 
 /** A Pi has no battery, and boots into the past. The CA knows the time, if its own certificate lets us ask. */
-async function checkBackwardClock({ run, spec, context }: Task, latestKnown: number): Promise<void> {
+async function checkBackwardClock({ run, spec, live, context }: Task, lastRun = 0): Promise<void> {
+  const latestKnown = Math.max(lastRun, typeof live === 'object' ? live.facts.notBefore : 0);
+  if (context.clock.now() >= latestKnown - CLOCK_TOLERANCE) return;
   try {
     await run.checkClock(spec);
   } catch (cause) {
@@ -138,22 +139,6 @@ async function checkBackwardClock({ run, spec, context }: Task, latestKnown: num
     const message = `this machine's clock is wrong: it says ${now}, but it was ${formatTime(latestKnown)} before`;
     throw new AcmeError('wrong-clock', message, { hint: 'Set it, or have it set by NTP before this runs.', cause });
   }
-}
-
-function withNextAttempt(
-  error: AcmeError,
-  at: number | undefined,
-  now: number,
-  askedUntil = error.retryAt?.getTime(),
-): AcmeError {
-  if (at === undefined) return error;
-  const why = askedUntil === at ? ', as the server asked.' : '; sooner with --force or changed settings.';
-  const hint = [error.hint, `The next try is after ${formatTime(at)} (in ${formatDuration(at - now)})${why}`];
-  return new AcmeError(error.code, error.message, {
-    ...error,
-    cause: error.cause,
-    hint: hint.filter(Boolean).join(' '),
-  });
 }
 
 function listNames(names: readonly string[]): string {

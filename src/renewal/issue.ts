@@ -1,20 +1,26 @@
 import type { Session } from '../acme/account.ts';
 import { completeOrder } from '../acme/issuance.ts';
-import { getOrder } from '../acme/order.ts';
+import { finalizeOrder, getOrder } from '../acme/order.ts';
 import { isProblem } from '../acme/problem.ts';
 import type { Order } from '../acme/resources.ts';
 import { AcmeError, codeOf, messageOf } from '../base/errors.ts';
+import { formatTime, HOUR, SECOND } from '../base/time.ts';
 import { isTransient } from '../net/retry.ts';
 import type { CertificateFacts, Chain } from '../pki/certificate.ts';
 import { type Csr, readCsr } from '../pki/csr.ts';
 import { isKeyFor, sameKey } from '../pki/keys.ts';
 import { sameNames } from '../pki/names.ts';
+import type { State } from '../store/state.ts';
 import { authorize, oneAtATime } from './authorize.ts';
 import { formatFiles, formatsFingerprint } from './formats.ts';
 import { csrFor, nextKey } from './keys.ts';
 import type { Trigger } from './plan.ts';
-import { observe, originOf } from './situation.ts';
-import { certificateEvent, type Task } from './task.ts';
+import { CLOCK_TOLERANCE } from './run.ts';
+import { originOf } from './situation.ts';
+import { certificateEvent, look, type Task } from './task.ts';
+
+/** An order that the CA has not finished in this time must not stand in the way of a new one for good. */
+const PATIENCE = 36 * HOUR;
 
 /** An order that is ready for its CSR, or past that, and the set that is waiting for its certificate. */
 interface InFlight {
@@ -30,46 +36,69 @@ export interface Issuing {
 }
 
 /** Gets one certificate and makes it live. Whatever stops it, the CA is never asked for a second one in its place. */
-export async function issue(task: Task, issuing: Issuing): Promise<void> {
-  const { run, spec, store, sets, context } = task;
-  const session = await (await run.network()).connections.session(spec);
-  const mustStaple = wantsMustStaple(task);
-  await oneAtATime(run, spec, async () => {
+export function issue(task: Task, issuing: Issuing): Promise<void> {
+  return inTurn(task, async (session) => {
+    const mustStaple = wantsMustStaple(task);
     try {
-      await complete(task, session, (await resume(task, session)) ?? (await begin(task, session, issuing, mustStaple)));
+      await complete(task, session, await begin(task, session, issuing, mustStaple));
     } catch (error) {
-      if (!mustStaple || !(isProblem(error, 'badCSR') || /staple/i.test(messageOf(error)))) throw error;
-      context.log.warn('the CA refuses must-staple, so ordering without it; remove ocsp_must_staple');
+      const isRefused = !task.store.state.order && (isProblem(error, 'badCSR') || /staple/i.test(messageOf(error)));
+      if (!mustStaple || !isRefused) throw error;
+      task.context.log.warn('the CA refuses must-staple, so ordering without it; remove ocsp_must_staple');
       await complete(task, session, await begin(task, session, { trigger: issuing.trigger }, false));
-    } finally {
-      await sets.sweep(store.state.order?.timestamp).catch(() => {});
     }
   });
 }
 
-async function resume(
-  { spec, store, sets, csr: foreign, context }: Task,
+/** Finishes the order that an earlier run left. False if it came to nothing, and has been forgotten. */
+export function resume(task: Task): Promise<boolean> {
+  const { store, context } = task;
+  return inTurn(task, async (session) => {
+    const stored = store.state.order;
+    if (!stored) return false;
+    context.log.info('resuming the order that an earlier run left unfinished');
+    try {
+      const inFlight = await reopen(task, session, stored);
+      if (inFlight) return await complete(task, session, inFlight).then(() => true);
+    } catch (error) {
+      const isOld = context.clock.now() - stored.timestamp * SECOND > PATIENCE;
+      const isCasFault = ['refused', 'malformed', 'unreachable', 'timeout'].includes(codeOf(error) ?? '');
+      if (store.state.order && !(isOld && isCasFault)) throw error;
+      context.log.warn(messageOf(error));
+    }
+    context.log.info('the unfinished order is of no more use');
+    store.state.order = undefined;
+    return false;
+  });
+}
+
+async function inTurn<T>({ run, spec, store, sets }: Task, work: (session: Session) => Promise<T>): Promise<T> {
+  const session = await (await run.network()).connections.session(spec);
+  return oneAtATime(run, spec, () =>
+    work(session).finally(() => sets.sweep(store.state.order?.timestamp).catch(() => {})),
+  );
+}
+
+/** Undefined if the order is not what is wanted now, has lost its key, or is dead at the CA. */
+async function reopen(
+  { spec, sets, csr: foreign, context }: Task,
   session: Session,
+  { url, account, timestamp, origin }: NonNullable<State['order']>,
 ): Promise<InFlight | undefined> {
-  const stored = store.state.order;
-  if (!stored) return undefined;
-  const { timestamp, origin } = stored;
   const [pem, key] = [sets.read(timestamp, 'cert.csr'), sets.read(timestamp, 'privkey.pem')];
   const wanted = originOf(spec);
   try {
     const csr = readCsr(pem ?? '');
     const isSame =
-      stored.account === session.url &&
+      account === session.url &&
       (['ca', 'keyType', 'profile'] as const).every((field) => origin[field] === wanted[field]) &&
       sameNames(csr.names, spec.names) &&
       (foreign ? sameKey(foreign.publicKey, csr.publicKey) : isKeyFor(key ?? '', csr.publicKey));
-    const order = isSame ? await getOrder(session, stored.url, context) : undefined;
+    const order = isSame ? await getOrder(session, url, context) : undefined;
     if (order && order.status !== 'invalid' && order.status !== 'pending') return { order, timestamp, csr, key };
   } catch (error) {
     if (mayPass(error)) throw error;
   }
-  context.log.info('the unfinished order is of no more use; placing a new one');
-  store.state.order = undefined;
   return undefined;
 }
 
@@ -103,12 +132,21 @@ async function keyAndCsr(task: Task, trigger: Trigger, mustStaple: boolean): Pro
 
 async function complete(task: Task, session: Session, inFlight: InFlight): Promise<void> {
   const { spec, store, context } = task;
-  const chain = await completeOrder(session, inFlight.order, inFlight.csr, spec.settings, context).catch(
-    (error: unknown) => {
-      if (!mayPass(error)) store.state.order = undefined;
-      throw error;
-    },
-  );
+  const { order, csr } = inFlight;
+  let valid: Order | undefined;
+  let chain: Chain;
+  try {
+    valid = await finalizeOrder(session, order, csr.der, context, spec.settings.orderTimeout);
+    chain = await completeOrder(session, valid, csr, spec.settings, context);
+  } catch (error) {
+    // Once the certificate exists, no refusal to hand it over is a reason to have another one made.
+    if (valid ? codeOf(error) === 'bad-certificate' : !mayPass(error)) store.state.order = undefined;
+    throw error;
+  }
+  if (chain.facts.notBefore > context.clock.now() + CLOCK_TOLERANCE) {
+    const message = `the CA's certificate was not used yet: it is valid only from ${formatTime(chain.facts.notBefore)}`;
+    throw new AcmeError('wrong-clock', message, { hint: "Check this machine's clock." });
+  }
   await goLive(task, inFlight, chain);
 }
 
@@ -121,17 +159,19 @@ async function goLive(task: Task, { timestamp, key }: InFlight, { certificate, i
   const csrFile = store.paths.stamped('cert.csr', timestamp);
   await hooks.emit('syncCert', [{ ...certificateEvent(task, timestamp), csrFile }], context);
   await sets.activate(timestamp);
-  await observe(spec, store);
+  await look(task);
   if (store.state.live) store.state.live.formats = formatsFingerprint(spec.settings);
 }
 
 /** Whether the order may still come to something. */
 function mayPass(error: unknown): boolean {
-  const isPause =
-    error instanceof AcmeError && (error.retryAt !== undefined || isProblem(error, 'rateLimited', 'badNonce'));
-  return (
-    isPause || isTransient(error) || ['timeout', 'aborted', 'unreachable', 'wrong-clock'].includes(codeOf(error) ?? '')
-  );
+  if (!(error instanceof AcmeError)) return false;
+  const { code, reply, problem, retryAt } = error;
+  const isPause = retryAt !== undefined || isProblem(error, 'rateLimited', 'badNonce');
+  // A refusal without a problem document is a proxy's or a firewall's, and says nothing of the order.
+  const isBystander = reply !== undefined && !problem && reply.status !== 404;
+  const isCutShort = ['timeout', 'aborted', 'unreachable', 'wrong-clock'].includes(code);
+  return isPause || isBystander || isCutShort || isTransient(error);
 }
 
 /** RFC 9773 §5: only a certificate from the same CA that shares a name. */

@@ -22,6 +22,10 @@ export async function reload(run: Run, command: string, owing: Reload[]): Promis
     if (failure && !result.error) recordFailure(task, failure, false);
     if (!failure && task.store.state.live) task.store.state.live.reloadOwed = undefined;
     result.error ??= failure;
-    await task.store.save(task.access);
+    // A full disk must not keep the other commands from running.
+    await task.store.save(task.access).catch((error: unknown) => {
+      task.context.log.error(run.describe(error));
+      result.error ??= toAcmeError(error);
+    });
   }
 }

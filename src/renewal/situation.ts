@@ -40,19 +40,29 @@ export function situationOf(
     wanted: { ...originOf(spec), names: spec.names, renewDays: spec.settings.renewDays, foreignCsr },
     live,
     state,
-    fingerprints: state.failure && fingerprintsOf(spec),
+    fingerprints: state.failure && fingerprintsOf(spec, state.failure.backOff?.configFile),
     ...moment,
   };
 }
 
 /** Whatever a user might have changed to mend a failure, and what a CA's rate limits count by. */
-export function fingerprintsOf({ names, settings, ca }: CertificateSpec): NonNullable<Situation['fingerprints']> {
+export function fingerprintsOf(
+  { names, settings, ca }: CertificateSpec,
+  configFile: string | undefined,
+): NonNullable<Situation['fingerprints']> {
   // A function's definitions hold every variable of its config, some of which may differ on each run.
-  const hooks = settings.hook.map((hook) =>
-    hook.kind === 'function' ? hook.name : [hook.path, statSync(hook.path, { throwIfNoEntry: false })?.mtimeMs],
-  );
+  const hooks = settings.hook.map((hook) => (hook.kind === 'function' ? hook.name : [hook.path, modified(hook.path)]));
+  const chosen = { ...settings, hook: hooks, umask: 0, acceptTerms: 0 };
   return {
-    settings: checksumOf(JSON.stringify([names, { ...settings, hook: hooks, umask: 0, acceptTerms: 0 }])),
+    settings: checksumOf(JSON.stringify([names, chosen, configFile && modified(configFile)])),
     order: checksumOf(ca.directoryUrl, settings.account, ...names.toSorted()),
   };
+}
+
+function modified(file: string): number | undefined {
+  try {
+    return statSync(file).mtimeMs;
+  } catch {
+    return undefined;
+  }
 }

@@ -2,12 +2,13 @@ import type { Context } from '../base/context.ts';
 import type { CertificateEvent } from '../hooks/events.ts';
 import type { Hooks } from '../hooks/hooks.ts';
 import type { Csr } from '../pki/csr.ts';
-import { CertificateStore } from '../store/certificates.ts';
+import { CertificateStore, type Live } from '../store/certificates.ts';
 import type { Access } from '../store/disk.ts';
 import type { SetFile } from '../store/layout.ts';
 import { SetWriter } from '../store/sets.ts';
 import type { Run } from './run.ts';
 import type { CertificateSpec } from './settings.ts';
+import { observe } from './situation.ts';
 
 /** One certificate within one run. */
 export interface Task {
@@ -18,6 +19,8 @@ export interface Task {
   store: CertificateStore;
   sets: SetWriter;
   access: Access;
+  /** As last seen by `look`. */
+  live?: Live;
   /** From a hook. */
   csr?: Csr;
 }
@@ -27,6 +30,13 @@ export async function openTask(run: Run, spec: CertificateSpec): Promise<Task> {
   const access = await run.access(spec.settings);
   const context = { ...run.context, log: run.context.log.about(spec.alias) };
   return { run, spec, context, hooks: run.hooks(spec), store, sets: new SetWriter(store.paths, access), access };
+}
+
+/** Sees what is live now. */
+export async function look(task: Task): Promise<void> {
+  const { state } = task.store;
+  task.live = await observe(task.spec, task.store);
+  if (state.live) state.live.foreignCsr = task.csr ? true : undefined;
 }
 
 /** With the live names, or with the timestamped names of one set. */

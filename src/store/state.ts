@@ -68,8 +68,8 @@ const StateSchema = v.object({
       at: Time,
       message: v.string(),
       count: v.number(),
-      /** Our own pause. It holds while the settings have this fingerprint. */
-      backOff: v.optional(v.object({ until: Time, fingerprint: v.string() })),
+      /** Our own pause. It holds while the settings, and the config file if one is named, have this fingerprint. */
+      backOff: v.optional(v.object({ until: Time, fingerprint: v.string(), configFile: v.optional(v.string()) })),
       /** The CA's pause. It holds while the CA, account and names have this fingerprint. */
       retryAfter: v.optional(v.object({ until: Time, fingerprint: v.string() })),
     }),
