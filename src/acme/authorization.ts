@@ -84,6 +84,8 @@ export async function validate(
       doing: `validating ${nameOf(authorization)}`,
       timeout,
       retryAt: begun?.retryAt,
+      // The proof is withdrawn when we stop waiting, so the CA could not finish later.
+      isNowOrNever: true,
       fetch: () => session.transport.post(session, authorizationRequest(authorization.url, context), context),
       isDone: ({ status }) => status !== 'pending' && status !== 'processing',
     },

@@ -18,24 +18,29 @@ export interface Poll<T> {
   timeout: number;
   /** The Retry-After of the request that set the CA to work. */
   retryAt?: Date;
+  /** Coming back in a later run is of no use, so a Retry-After beyond the deadline does not end the wait. */
+  isNowOrNever?: boolean;
   fetch(): Promise<Polled<T>>;
   isDone(value: T): boolean;
 }
 
-/** Asks soon, then less and less often, and never before the CA's Retry-After (RFC 8555 §7.5.1). */
-export async function poll<T>({ doing, timeout, retryAt, fetch, isDone }: Poll<T>, context: Context): Promise<T> {
+/** Asks soon, then less and less often, and not before the CA's Retry-After (RFC 8555 §7.5.1). */
+export async function poll<T>(options: Poll<T>, context: Context): Promise<T> {
+  const { doing, timeout, isNowOrNever, fetch, isDone } = options;
   const { clock, log, signal } = context;
   const deadline = clock.now() + timeout;
   const hide = log.show(`the CA is ${doing}`);
+  let { retryAt } = options;
   try {
     for (let delay = FIRST_DELAY; ; delay = Math.min(delay * GROWTH, LONGEST_DELAY)) {
       const left = deadline - clock.now();
       const asked = (retryAt?.getTime() ?? 0) - clock.now();
-      if (asked > 0 && asked > left) {
+      const isTooLate = asked > 0 && asked > left;
+      if (isTooLate && (!isNowOrNever || left <= 0)) {
         throw new AcmeError('timeout', `the CA is still ${doing}, and asks us to come back later`, { retryAt });
       }
       if (left <= 0) throw new AcmeError('timeout', `the CA is still ${doing} after ${formatDuration(timeout)}`);
-      await clock.sleep(Math.max(asked, Math.min(delay, left)), signal);
+      await clock.sleep(Math.max(isTooLate ? 0 : asked, Math.min(delay, left)), signal);
       const polled = await fetch();
       if (isDone(polled.value)) return polled.value;
       retryAt = polled.retryAt;

@@ -2,6 +2,7 @@ import { Semaphore } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
 import { AcmeError } from '../base/errors.ts';
 import { parseJson } from '../base/json.ts';
+import { SECOND } from '../base/time.ts';
 import type { HttpClient, Reply, Request } from '../net/http.ts';
 import { withRetries } from '../net/retry.ts';
 import type { Ca } from './ca.ts';
@@ -51,7 +52,9 @@ export class Transport {
       const what = `the directory at ${directoryUrl}`;
       const reply = await this.get(directoryUrl, what, context);
       const date = Date.parse(reply.headers.date ?? '');
-      if (date) this.clockOffset = date - context.clock.now();
+      // A cache on the way keeps the Date, and says how long it has had the reply (RFC 9111 §5.1).
+      const age = Number(/^\d{1,9}$/.exec(reply.headers.age ?? '')?.[0] ?? 0) * SECOND;
+      if (date) this.clockOffset = date + age - context.clock.now();
       return amendDirectory(parseJson(DirectorySchema, reply.body, what));
     });
     return this.#directory;
