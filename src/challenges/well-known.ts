@@ -1,11 +1,15 @@
 import { accessSync, constants, existsSync, promises as fs } from 'node:fs';
 import { dirname, join } from 'node:path';
 import type { Solver } from '../acme/solver.ts';
+import { Semaphore } from '../base/concurrency.ts';
 import { AcmeError, codeOf } from '../base/errors.ts';
+
+const creating = new Semaphore(1);
 
 /** http-01 through the folder that the user's web server serves at /.well-known/acme-challenge/. */
 export async function wellKnownSolver(folder: string): Promise<Solver> {
-  await createBelowWebRoot(folder);
+  // Certificates take turns: a rename would replace an empty folder that another is about to write into.
+  await creating.run(() => createBelowWebRoot(folder));
   try {
     accessSync(folder, constants.W_OK | constants.X_OK);
   } catch (cause) {
@@ -31,6 +35,15 @@ export async function wellKnownSolver(folder: string): Promise<Solver> {
 async function createBelowWebRoot(folder: string): Promise<void> {
   if (!folder.endsWith('/.well-known/acme-challenge') || !existsSync(dirname(dirname(folder)))) return;
   for (const path of [dirname(folder), folder]) {
-    if (await fs.mkdir(path, { recursive: true })) await fs.chmod(path, 0o755);
+    if (existsSync(path)) continue;
+    // Opened up before it gets its name: a run that died in between would leave it closed to the web server for good.
+    const draft = await fs.mkdtemp(`${path}.`);
+    try {
+      await fs.chmod(draft, 0o755);
+      await fs.rename(draft, path);
+    } catch (error) {
+      await fs.rmdir(draft).catch(() => {});
+      if (!existsSync(path)) throw error;
+    }
   }
 }

@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { checksumOf } from '../base/checksum.ts';
-import { type Access, linkTarget, makeFolder, readText, writeDurably } from './disk.ts';
+import { type Access, linkTarget, makeFolder, readReplaceable, writeDurably } from './disk.ts';
 import { Layout, type SetFile } from './layout.ts';
 import { type Inspection, parseState, type State } from './state.ts';
 
@@ -16,12 +16,12 @@ export class CertificateStore {
 
   constructor(certsDir: string, alias: string) {
     this.paths = new Layout(certsDir, alias);
-    this.state = parseState(readText(this.paths.live('state.json')));
+    this.state = parseState(readReplaceable(this.paths.live('state.json')));
     this.#saved = JSON.stringify(this.state);
   }
 
   read(name: SetFile | 'privkey.roll.pem'): string | undefined {
-    return readText(this.paths.live(name));
+    return readReplaceable(this.paths.live(name));
   }
 
   has(name: SetFile | 'ocsp.der'): boolean {

@@ -19,6 +19,16 @@ export function readText(file: string): string | undefined {
   return orMissing(() => readFileSync(file, 'utf8'));
 }
 
+/** For a file that we can replace: one on a bad block reads as empty, and so does not block its own renewal. */
+export function readReplaceable(file: string): string | undefined {
+  try {
+    return readText(file);
+  } catch (error) {
+    if (['EIO', 'EBADMSG'].includes(codeOf(error) ?? '')) return '';
+    throw error;
+  }
+}
+
 export function listFolder(folder: string): string[] {
   return orMissing(() => readdirSync(folder).sort()) ?? [];
 }

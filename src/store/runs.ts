@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import * as v from 'valibot';
 import { tryJson } from '../base/json.ts';
-import { type Access, makeFolder, readText, writeFile } from './disk.ts';
+import { type Access, makeFolder, readReplaceable, writeFile } from './disk.ts';
 
 const MAX_JOBS = 32;
 
@@ -25,7 +25,7 @@ export class RunLog {
   #saved: string;
 
   constructor(certsDir: string, name: string) {
-    const jobs = Object.entries(tryJson(RunsSchema, readText(fileIn(certsDir)) ?? '')?.jobs ?? {});
+    const jobs = Object.entries(tryJson(RunsSchema, readReplaceable(fileIn(certsDir)) ?? '')?.jobs ?? {});
     this.#certsDir = certsDir;
     this.#name = name;
     this.#others = jobs.filter(([other]) => other !== name).slice(1 - MAX_JOBS);

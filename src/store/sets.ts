@@ -52,11 +52,9 @@ export class SetWriter {
     const paths = this.#paths;
     const names = SET_FILES.filter((name) => existsSync(paths.set(timestamp, name)));
     await this.adopt(names, timestamp * 1000);
-    // Names that nothing can work without are linked first, so that they all begin to resolve at once.
-    const isFirst = !disk.entryAt(paths.current);
-    await this.#link(names.filter((name) => isFirst || ['privkey.pem', 'cert.pem', 'fullchain.pem'].includes(name)));
-    await disk.setLink(paths.current, `sets/${timestamp}`);
+    // A new name dangles until the switch, so that nothing is left to do after it.
     await this.#link(names);
+    await disk.setLink(paths.current, `sets/${timestamp}`);
     await this.#unlink(SET_FILES.filter((name) => !names.includes(name)));
     await disk.sync(paths.folder);
     await this.grantAccess();
@@ -120,7 +118,9 @@ export class SetWriter {
       .filter((name) => /^\d+$/.test(name) && !keep.includes(name))
       .map((name) => join(sets, name))
       .filter((set) => !disk.listFolder(set).some((name) => name.startsWith('cert.pem')));
-    const temporary = disk.listFolder(folder).flatMap((name) => (disk.isTemporary(name) ? join(folder, name) : []));
+    const temporary = [folder, ...keep.map((name) => join(sets, name))].flatMap((parent) =>
+      disk.listFolder(parent).flatMap((name) => (disk.isTemporary(name) ? join(parent, name) : [])),
+    );
     await settleAll([...abandoned, ...temporary].map(disk.remove));
   }
 
