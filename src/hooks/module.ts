@@ -12,8 +12,6 @@ export async function callModule(
   { signal }: Context,
   timeout: number = DEFAULT_TIMEOUT,
 ): Promise<string> {
-  const handler = (await importExports(path))[name];
-  if (typeof handler !== 'function') return '';
   throwIfAborted(signal);
   const label = `${name} of the hook ${path}`;
   let release = (): void => {};
@@ -27,8 +25,13 @@ export async function callModule(
       signal?.removeEventListener('abort', abort);
     };
   });
-  const called = (async (): Promise<unknown> => handler(event))().catch((cause: unknown) => {
-    throw new AcmeError('hook-failed', `${label} failed: ${messageOf(cause)}`, { cause });
+  // Loading is timed too, since a module can wait at its top level.
+  const called = importExports(path).then(async ({ [name]: handler }): Promise<unknown> => {
+    try {
+      return typeof handler === 'function' ? await handler(event) : '';
+    } catch (cause) {
+      throw new AcmeError('hook-failed', `${label} failed: ${messageOf(cause)}`, { cause });
+    }
   });
   const result = await Promise.race([called, givenUp]).finally(release);
   return typeof result === 'string' ? result : '';

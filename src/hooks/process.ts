@@ -1,4 +1,5 @@
 import { type ChildProcess, spawn } from 'node:child_process';
+import { readdirSync, readFileSync } from 'node:fs';
 import { Writable } from 'node:stream';
 import { isatty } from 'node:tty';
 import type { Context } from '../base/context.ts';
@@ -30,7 +31,8 @@ export async function runProcess(command: Command, { log, signal }: Context): Pr
   // At a terminal the program stays in the foreground group, so it can ask questions and take its time.
   // Otherwise it gets a group of its own, so that a time-out ends its children too.
   const interactive = [0, 1, 2].some(isatty);
-  const timeout = command.timeout ?? (interactive ? undefined : DEFAULT_TIMEOUT);
+  // A terminal that only shows output, as under `docker run -t`, has nobody at it to wait for.
+  const timeout = command.timeout ?? (isatty(0) ? undefined : DEFAULT_TIMEOUT);
   const stdout = command.stdout === 'capture' ? 'pipe' : command.stdout === 'stderr' ? 2 : 'inherit';
   const reclaimTerminal = log.yieldTerminal();
   const child = spawn(command.file, command.args.map(fitArgument), {
@@ -47,17 +49,20 @@ export async function runProcess(command: Command, { log, signal }: Context): Pr
 
   let stopped: AcmeError | undefined;
   let killer: NodeJS.Timeout | undefined;
+  let targets: number[] = [];
   const stop = (reason: AcmeError): void => {
-    stopped ??= reason;
-    send(child, 'SIGTERM', !interactive);
-    killer ??= setTimeout(() => send(child, 'SIGKILL', !interactive), GRACE);
+    if (stopped) return;
+    stopped = reason;
+    if (child.pid) targets = interactive ? familyOf(child.pid) : [-child.pid];
+    send(targets, 'SIGTERM');
+    killer = setTimeout(() => send(targets, 'SIGKILL'), GRACE);
   };
   const abort = (): void => signal && stop(abortError(signal));
   const timer = timeout === undefined ? undefined : setTimeout(() => stop(timedOut(command.label, timeout)), timeout);
   signal?.addEventListener('abort', abort);
   try {
     const failure = await ending(child, command.label);
-    if (stopped) send(child, 'SIGKILL', !interactive);
+    send(targets, 'SIGKILL');
     if (failure) throwIfAborted(signal);
     if (stopped ?? failure) throw stopped ?? failure;
     return output;
@@ -97,12 +102,33 @@ function ending(child: ChildProcess, label: string): Promise<AcmeError | undefin
   });
 }
 
-function send(child: ChildProcess, signal: NodeJS.Signals, wholeGroup: boolean): void {
+function send(targets: readonly number[], signal: NodeJS.Signals): void {
+  for (const target of targets) {
+    try {
+      process.kill(target, signal);
+    } catch {
+      // It has ended already.
+    }
+  }
+}
+
+/** A process and its descendants, for one that shares our group. Without /proc, just the process. */
+function familyOf(pid: number): number[] {
+  const parents = new Map<number, number>();
+  for (const entry of orNothing(() => readdirSync('/proc'))?.filter((name) => /^\d+$/.test(name)) ?? []) {
+    const stat = orNothing(() => readFileSync(`/proc/${entry}/stat`, 'utf8')) ?? '';
+    parents.set(Number(entry), Number(stat.slice(stat.lastIndexOf(')') + 2).split(' ')[1]));
+  }
+  const family = new Set([pid]);
+  for (const member of family) for (const [other, parent] of parents) if (parent === member) family.add(other);
+  return [...family];
+}
+
+function orNothing<T>(read: () => T): T | undefined {
   try {
-    if (wholeGroup && child.pid) process.kill(-child.pid, signal);
-    else child.kill(signal);
+    return read();
   } catch {
-    // It has ended already.
+    return undefined;
   }
 }
 
