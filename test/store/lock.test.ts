@@ -1,0 +1,87 @@
+import { utimesSync } from 'node:fs';
+import { describe, expect, test } from 'vitest';
+import { HOUR } from '../../src/base/time.ts';
+import { thisProcess } from '../../src/store/lock-owner.ts';
+import { installed, start, until } from '../support/index.ts';
+import { type Site, site } from '../support/site.ts';
+
+const LOCKED = { code: 1, stderr: expect.stringContaining('another run is in progress') };
+/** Holds whoever has the lock until the file "go" exists. */
+const GATE = 'if [ "$1" = startup_hook ]; then until [ -e go ] || [ ! -e hook.sh ]; do sleep 0.1; done; fi';
+
+const owner = (fields: object) => JSON.stringify({ ...thisProcess(), ...fields });
+const DEAD = owner({ started: '1' });
+
+function leaveLock(user: Site, content: string, age: number) {
+  const time = new Date(Date.now() - age);
+  utimesSync(user.write({ lock: content }).path('lock'), time, time);
+}
+
+test.each([
+  ['no lock', {}],
+  ["a dead owner's lock", { lock: DEAD }],
+  ['a takeover that died halfway', { lock: DEAD, 'lock.takeover': DEAD }],
+])('of six runs that find %s, one acts', async (_, files) => {
+  const user = (await site()).write(files);
+  const hook = user.tracingHook(GATE);
+  user.set({ hook: hook.path });
+  const runs = Array.from({ length: 6 }, () => user.begin());
+  await until(() => runs.filter((run) => !run.running()).length + hook.calls('startup_hook').length === 6);
+  user.write({ go: '' });
+  const results = await Promise.all(runs.map(({ exited }) => exited));
+  expect(results.filter(({ code }) => code !== 0)).toMatchObject(Array(5).fill(LOCKED));
+  expect([user.ca.orders.length, user.list().filter((name) => name.includes('lock'))]).toEqual([1, []]);
+});
+
+test.each([
+  ['a process whose id has been reused', DEAD, 0],
+  ['an earlier boot', owner({ boot: 'earlier' }), 0],
+  ['a container that has stopped touching it', owner({ host: 'elsewhere' }), HOUR],
+  ['a dehydrated that is gone', 'Tue Mar  3 03:00:01 UTC 2026\n', 1000 * HOUR],
+  ['a power cut, which left it empty', '', 1000 * HOUR],
+])('the lock of %s is taken over', async (_, content, age) => {
+  const user = await site();
+  leaveLock(user, content, age);
+  expect(await user.renewed()).toContain('took over');
+  expect(user.exists('lock')).toBe(false);
+});
+
+test.each([
+  ['a living process, however old', owner({}), 1000 * HOUR],
+  ['a container that touches it', owner({ host: 'elsewhere' }), 0],
+])('the lock of %s is respected', async (_, content, age) => {
+  const user = await site();
+  leaveLock(user, content, age);
+  expect(await user.renew()).toMatchObject(LOCKED);
+  expect([user.read('lock'), user.ca.requests]).toEqual([content, []]);
+});
+
+describe.skipIf(!installed('dehydrated'))('dehydrated', () => {
+  async function shared() {
+    const user = await site();
+    const hook = user.tracingHook(GATE);
+    user.write({ config: `CA=${user.ca.directoryUrl}\nWELLKNOWN=${user.path('www')}\n` });
+    const dehydrated = () => start('dehydrated', ['-c', '-f', user.path('config')], { cwd: user.folder });
+    return { user, hook, dehydrated };
+  }
+
+  test('keeps us out while it runs', async () => {
+    const { user, dehydrated } = await shared();
+    user.ca.inject('directory', { delay: Infinity });
+    const other = dehydrated();
+    await until(() => user.ca.requests.length > 0);
+    const result = await user.renew();
+    await user.ca.stop();
+    await other.exited;
+    expect(result).toMatchObject({ code: 1, stderr: expect.stringContaining('dehydrated (process') });
+  });
+
+  test('is kept out while we run', async () => {
+    const { user, hook, dehydrated } = await shared();
+    const ours = user.set({ hook: hook.path }).begin();
+    await until(() => hook.calls('startup_hook').length > 0);
+    expect(await dehydrated().exited).toMatchObject({ code: 1, stderr: expect.stringContaining('Lock file') });
+    user.write({ go: '' });
+    expect((await ours.exited).code).toBe(0);
+  });
+});

@@ -1,0 +1,42 @@
+import { readFileSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { CertificateStore } from '../../src/store/certificates.ts';
+import { RunLog } from '../../src/store/runs.ts';
+import { validFor, workspace } from '../support/index.ts';
+import { NAME, site } from '../support/site.ts';
+
+// Users have files like these on disk. A new format gets new fixtures; these stay as they are.
+const [STATE, RUNS] = ['state-1', 'runs-1'].map((name) =>
+  readFileSync(new URL(`fixtures/${name}.json`, import.meta.url), 'utf8'),
+);
+
+test('version 1 of state.json and .runs.json opens with every field', () => {
+  const { folder } = workspace({ 'a.test/state.json': STATE, '.runs.json': RUNS });
+  expect(new CertificateStore(folder, 'a.test').state).toEqual(JSON.parse(STATE));
+  expect(new RunLog(folder, 'all').job).toEqual(JSON.parse(RUNS).jobs.all);
+});
+
+test.each([
+  ['empty', ''],
+  ['cut short', STATE.slice(0, 300)],
+  ['zeroed', '\0'.repeat(4096)],
+  ['of the wrong shape', '{"version":1,"live":7,"jobs":[]}'],
+  ['from a later version', '{"version":2}'],
+])('state that is %s costs no certificate', async (_, text) => {
+  const user = await site();
+  await user.renewed();
+  user.write({ [`certs/${NAME}/state.json`]: text, 'certs/.runs.json': text });
+  expect(await user.renewed()).toContain('not due');
+  expect(JSON.parse(user.read(`certs/${NAME}/state.json`)).version).toBe(1);
+});
+
+test.each([
+  ['state.json', 1],
+  ['.runs.json', 1],
+  [`${NAME}/privkey.pem`, 2],
+])('a bad block under %s does not stop the run', async (file, certificates) => {
+  const user = await site();
+  await user.renewed();
+  expect((await user.begin([], { BAD_BLOCK: file }).exited).code).toBe(0);
+  expect([user.ca.certificates.length, await user.verdict()]).toEqual([certificates, validFor(NAME)]);
+});
