@@ -103,5 +103,7 @@ async function getAuthorizations(
 
 /** A name server that timed out or failed may answer next time; a name that does not exist will not. */
 function isPassingDnsFault(error: unknown): error is AcmeError {
-  return error instanceof AcmeError && isProblem(error, 'dns') && !/NXDOMAIN|no valid A/i.test(error.message);
+  if (!(error instanceof AcmeError) || /NXDOMAIN|no valid A/i.test(error.message)) return false;
+  // Pebble files a failed TXT look-up under "unauthorized".
+  return isProblem(error, 'dns') || (isProblem(error, 'unauthorized') && /Error retrieving TXT/.test(error.message));
 }
