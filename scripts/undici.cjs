@@ -1,21 +1,6 @@
-// Stands in for undici in the command's bundle: its index would also load fetch, WebSocket, caches and mocks.
+// Stands in for undici in the command. A process that loads it will mostly wait for the network, so V8 is told to
+// save memory rather than time: no optimising of undici's WebAssembly parser or of our code, and a small heap.
+// This comes first because a code cache is good only under the flags that it was made with.
+require('node:v8').setFlagsFromString('--liftoff-only --no-opt --semi-space-growth-factor=1 --optimize-for-size');
 
-// V8 would otherwise optimise the WebAssembly HTTP parser, which takes more time and memory than all our requests do.
-require('node:v8').setFlagsFromString('--liftoff-only');
-
-exports.Agent = require('undici/lib/dispatcher/agent.js');
-Object.defineProperty(exports, 'ProxyAgent', {
-  enumerable: true,
-  get() {
-    // ProxyAgent tunnels through this method, which only the index adds.
-    require('undici/lib/dispatcher/dispatcher.js').prototype.connect = require('undici/lib/api/api-connect.js');
-    return require('undici/lib/dispatcher/proxy-agent.js');
-  },
-});
-
-// undici calls its SOCKS support experimental. The bundle fixes its version, and cron would mail the warning each time.
-const { emitWarning } = process;
-process.emitWarning = (warning, ...details) => {
-  if (!String(warning).startsWith('SOCKS5 proxy support is experimental'))
-    emitWarning.call(process, warning, ...details);
-};
+module.exports = require('undici-core');

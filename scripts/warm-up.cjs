@@ -1,10 +1,12 @@
-// Writes the launcher's code cache. V8 caches only the functions that have run, so this first does a run with nothing due.
+// The launcher, writing its code caches as it ends. V8 caches only the functions that have run.
 const { chmodSync, writeFileSync } = require('node:fs');
 
-const { script, cacheFile } = require('../dist/launcher.cjs');
+const { scripts } = require('../dist/launcher.cjs');
 
 process.on('exit', () => {
-  writeFileSync(cacheFile, script.createCachedData());
-  // The run has set its own umask.
-  chmodSync(cacheFile, 0o644);
+  for (const [cacheFile, script] of scripts) {
+    writeFileSync(cacheFile, script.createCachedData());
+    // The run has set its own umask.
+    chmodSync(cacheFile, 0o644);
+  }
 });

@@ -39,7 +39,10 @@ export async function poll<T>(options: Poll<T>, context: Context): Promise<T> {
       if (isTooLate && (!isNowOrNever || left <= 0)) {
         throw new AcmeError('timeout', `the CA is still ${doing}, and asks us to come back later`, { retryAt });
       }
-      if (left <= 0) throw new AcmeError('timeout', `the CA is still ${doing} after ${formatDuration(timeout)}`);
+      if (left <= 0) {
+        const hint = 'If it is always this slow, raise validation_timeout or order_timeout.';
+        throw new AcmeError('timeout', `the CA is still ${doing} after ${formatDuration(timeout)}`, { hint });
+      }
       await clock.sleep(Math.max(isTooLate ? 0 : asked, Math.min(delay, left)), signal);
       const polled = await fetch();
       if (isDone(polled.value)) return polled.value;

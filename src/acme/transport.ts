@@ -89,7 +89,14 @@ export class Transport {
 
   async #fetchNonce(url: string, context: Context): Promise<string> {
     await this.#noncePacer.wait(context);
-    const nonce = nonceIn(await this.#send({ url, method: 'HEAD' }, 'the request for a nonce', context));
+    const ask = (method: 'GET' | 'HEAD'): Promise<Reply> =>
+      this.#send({ url, method }, 'the request for a nonce', context);
+    // §7.2 requires both. GET keeps the connection, which undici drops after a HEAD reply that has no length.
+    const reply = await ask('GET').catch((error: unknown) => {
+      if (error instanceof AcmeError && [404, 405].includes(error.reply?.status ?? 0)) return ask('HEAD');
+      throw error;
+    });
+    const nonce = nonceIn(reply);
     if (!nonce) throw new AcmeError('malformed', 'the CA sent no valid Replay-Nonce');
     return nonce;
   }

@@ -154,7 +154,10 @@ export const COMMON_FLAGS: Flag[] = [
 
 /** `-f, --config <file>` has the names -f and --config. */
 export function namesOf({ spelling }: Flag): string[] {
-  return spelling.split(/[ ,]+/).filter((word) => word.startsWith('-'));
+  return spelling
+    .replace(',', '')
+    .split(' ')
+    .filter((word) => word.startsWith('-'));
 }
 
 export function takesValue({ spelling }: Flag): boolean {

@@ -38,7 +38,7 @@ export function parse(argv: readonly string[]): Parsed | undefined {
   };
   for (const flag of command?.flags ?? []) add(flag, 'Options:');
   parser.version(`acme (rehydrated) ${VERSION}, commit ${COMMIT}`, '-v, --version', 'Show the version');
-  for (const flag of COMMON_FLAGS) add(flag, flag.setting ? 'Settings:' : 'Options:');
+  for (const flag of neededFlags(command, words)) add(flag, flag.setting ? 'Settings:' : 'Options:');
   if (command?.argument) {
     const { spelling, choices } = command.argument;
     parser.addArgument(choices ? new Argument(spelling, 'One of').choices(choices) : new Argument(spelling));
@@ -55,6 +55,13 @@ export function parse(argv: readonly string[]): Parsed | undefined {
     if (error.exitCode === 0) return undefined;
     throw invalidInput(error.message.replace(/^error: /, '').replace('\n', ' '), `See "${parser.name()} --help".`);
   }
+}
+
+/** Declaring every flag takes longer than reading the settings. Only the help and a word that is not plain need all. */
+function neededFlags(command: Definition | undefined, words: readonly string[]): Flag[] {
+  const given = words.filter((word) => word.startsWith('-'));
+  const used = given.flatMap((word) => COMMON_FLAGS.find((flag) => namesOf(flag).includes(word)) ?? []);
+  return command && used.length === given.length ? [...new Set(used)] : COMMON_FLAGS;
 }
 
 /** Heads the help with the commands, and names a word that is none of them. */

@@ -1,5 +1,5 @@
 // Output is written synchronously: it stays in order with that of hooks, and none is lost at exit.
-import { fstatSync, writeSync } from 'node:fs';
+import { fstatSync, statSync, writeSync } from 'node:fs';
 import { codeOf } from '../base/errors.ts';
 
 export type Descriptor = 1 | 2;
@@ -24,7 +24,9 @@ export function print(text: string): void {
 
 /** Asks for the stream only if it could be a terminal, since making one takes milliseconds. */
 export function isTerminal(descriptor: Descriptor): boolean {
-  if (!fstatSync(descriptor).isCharacterDevice() || process.env.TERM === 'dumb') return false;
+  const stats = fstatSync(descriptor);
+  if (!stats.isCharacterDevice() || stats.rdev === statSync('/dev/null').rdev || process.env.TERM === 'dumb')
+    return false;
   return (descriptor === 1 ? process.stdout : process.stderr).isTTY === true;
 }
 

@@ -61,7 +61,7 @@ export function locate({ file: given, env, cwd, program: called }: Search): Loca
 
 function isFile(path: string | undefined): boolean {
   try {
-    return !!path && statSync(path).isFile();
+    return !!path && statSync(path, { throwIfNoEntry: false })?.isFile() === true;
   } catch {
     return false;
   }

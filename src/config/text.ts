@@ -45,10 +45,12 @@ export function checkWritten(value: string): void {
   if (value.includes('\0')) throw invalidInput('it has a NUL character', 'Save the file as UTF-8.');
 }
 
+const PLACEHOLDER = /^(your(duckdns)?(sub)?(domain|host|site|token|name)(name|here)?|(change|replace)me)$/;
+
+/** What a tutorial leaves to be filled in: YOUR_DOMAIN.duckdns.org, change-me, <token>. */
 export function isPlaceholder(value: string): boolean {
-  const words =
-    /(^|\.)(your[-_]?(duckdns[-_]?)?(sub)?(domain|host|site|token|name)([-_]?(name|here))?|(change|replace)[-_]?me)(\.|$)/i;
-  return words.test(value) || /^<[^>]*>/.test(value);
+  const labels = value.toLowerCase().replaceAll('-', '').replaceAll('_', '').split('.');
+  return (value.startsWith('<') && value.includes('>')) || labels.some((label) => PLACEHOLDER.test(label));
 }
 
 /** An error with the place that caused it in front. */

@@ -152,8 +152,7 @@ function exchange(dispatcher: Dispatcher, url: URL, request: Request, signal: Ab
       reject(signal.reason);
     });
     dispatcher.dispatch(
-      // Left to itself, undici closes the connection after a HEAD.
-      { origin: url.origin, path: url.pathname + url.search, method, headers, body, reset: false },
+      { origin: url.origin, path: url.pathname + url.search, method, headers, body },
       {
         onRequestStart(controller) {
           running = controller;
@@ -168,7 +167,9 @@ function exchange(dispatcher: Dispatcher, url: URL, request: Request, signal: Ab
           if (size <= MAX_REPLY_BYTES) chunks.push(chunk);
           else controller.abort(new AcmeError('malformed', `the reply from ${url.host} is larger than 1 MiB`));
         },
-        onResponseEnd: () => resolve({ ...reply, body: Buffer.concat(chunks).toString() }),
+        // undici frees the connection a turn later, and a request made before that would open another.
+        onResponseEnd: () =>
+          setImmediate(() => setImmediate(resolve, { ...reply, body: Buffer.concat(chunks).toString() })),
         onResponseError: (_, error) => reject(error),
       },
     );

@@ -35,6 +35,8 @@ export function sameNames(a: readonly string[], b: readonly string[]): boolean {
 /** A name as a person wrote it, in the one form that CAs and certificates use. */
 export function normalizeName(written: string): string {
   const text = written.toLowerCase();
+  // Most names are this plain, and compiling the patterns below would be a good part of a run with nothing due.
+  if (text.length <= 63 && /^([a-z0-9]+\.)+[a-z]+$/.test(text)) return text;
   const url = /^[a-z]+:\/\/(?:[^/@]*@)?([^/:?#]*)/.exec(text);
   if (url) throw invalidInput(`a URL stands where a name should`, `Write only the name: ${url[1]}`);
   const address = normalizeIp(text.replace(/^ip:/, ''));

@@ -30,7 +30,7 @@ export function readReplaceable(file: string): string | undefined {
 }
 
 export function listFolder(folder: string): string[] {
-  return orMissing(() => readdirSync(folder).sort()) ?? [];
+  return (entryAt(folder) && orMissing(() => readdirSync(folder).sort())) ?? [];
 }
 
 /** Undefined for anything but a symbolic link. */
