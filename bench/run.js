@@ -12,8 +12,9 @@ const peers = values.alone ? [] : PEERS;
 const missing = ['pebble', 'openssl', '/usr/bin/time', ...peers.map(({ name }) => name)].filter(
   (name) => spawnSync('which', [name]).status !== 0,
 );
-if (missing.length > 0)
+if (missing.length > 0) {
   throw new Error(`${missing.join(', ')} not found: apt-get install pebble openssl time dehydrated certbot lego`);
+}
 
 const scratch = mkdtempSync(join(tmpdir(), 'acme-bench-'));
 process.on('exit', () => rmSync(scratch, { recursive: true, force: true }));
@@ -54,8 +55,9 @@ async function compare(title, scenario, peerRounds, target) {
     );
   }
   const ratio = Math.min(...seconds.slice(1)) / seconds[0];
-  if (peers.length > 0)
+  if (peers.length > 0) {
     show('against the fastest', times(ratio) + (target ? verdict(ratio >= target, `${target}×`) : ''));
+  }
 }
 
 /** Alternates with an empty Node, so that both meet the same machine. */
@@ -108,7 +110,8 @@ const SCENARIOS = {
 
 console.log(`Node ${process.version}, ${cpus().length} × ${cpus()[0].model}`);
 for (const name of positionals.length > 0 ? positionals : Object.keys(SCENARIOS)) {
-  if (!SCENARIOS[name])
+  if (!SCENARIOS[name]) {
     throw new Error(`there is no scenario "${name}"; choose from ${Object.keys(SCENARIOS).join(', ')}`);
+  }
   await SCENARIOS[name]();
 }

@@ -13,6 +13,7 @@ Object.defineProperty(exports, 'ProxyAgent', {
 // undici calls its SOCKS support experimental. The bundle fixes its version, and cron would mail the warning each time.
 const { emitWarning } = process;
 process.emitWarning = (warning, ...details) => {
-  if (!String(warning).startsWith('SOCKS5 proxy support is experimental'))
+  if (!String(warning).startsWith('SOCKS5 proxy support is experimental')) {
     emitWarning.call(process, warning, ...details);
+  }
 };

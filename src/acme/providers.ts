@@ -16,8 +16,9 @@ export function resolveCa(text: string, providers: readonly CaProvider[] = []): 
   }
   // The URL stays as it was written, because the account's folder is named after it.
   if (!provider && uri.protocol !== 'acme:') return { directoryUrl: spelled };
-  if (!provider)
+  if (!provider) {
     throw invalidInput(`no CA provider accepts ${text}`, 'Use its directory URL, or add a plug-in for it.');
+  }
   const ca = provider.resolve(uri);
   if (!/^https?:\/\//.test(ca?.directoryUrl)) {
     throw invalidInput(`the CA provider ${provider.name} gave no directoryUrl for ${text}`);

@@ -98,3 +98,12 @@ export function abortError(signal: AbortSignal): AcmeError {
 export function throwIfAborted(signal: AbortSignal | undefined): void {
   if (signal?.aborted) throw abortError(signal);
 }
+
+/** For a look at something that may well not be there, where why it is not makes no difference. */
+export function attempt<T>(look: () => T): T | undefined {
+  try {
+    return look();
+  } catch {
+    return undefined;
+  }
+}

@@ -1,5 +1,5 @@
 import * as v from 'valibot';
-import { AcmeError } from './errors.ts';
+import { AcmeError, attempt } from './errors.ts';
 
 /** Undefined if the text is not JSON of that shape. */
 export function tryJson<T>(schema: v.GenericSchema<unknown, T>, text: string): T | undefined {
@@ -22,9 +22,5 @@ export function parseJson<T>(schema: v.GenericSchema<unknown, T>, text: string, 
 }
 
 function toValue(text: string): unknown {
-  try {
-    return JSON.parse(text);
-  } catch {
-    return undefined;
-  }
+  return attempt(() => JSON.parse(text));
 }

@@ -35,3 +35,18 @@ export async function untilAborted<T>(signal: AbortSignal | undefined, task: () 
     shared.removeEventListener('abort', abort);
   }
 }
+
+/** Stops waiting for a task when the signal fires, or with `late()` after the time-out. Ending it is up to the caller. */
+export async function within<T>(
+  timeout: number,
+  late: () => Error,
+  signal: AbortSignal | undefined,
+  task: () => Promise<T>,
+): Promise<T> {
+  let timer: NodeJS.Timeout | undefined;
+  const expiry = (): Promise<never> =>
+    new Promise((_, reject) => {
+      timer = setTimeout(() => reject(late()), timeout);
+    });
+  return untilAborted(signal, () => Promise.race([task(), expiry()])).finally(() => clearTimeout(timer));
+}

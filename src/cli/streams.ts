@@ -25,8 +25,9 @@ export function print(text: string): void {
 /** Asks for the stream only if it could be a terminal, since making one takes milliseconds. */
 export function isTerminal(descriptor: Descriptor): boolean {
   const stats = fstatSync(descriptor);
-  if (!stats.isCharacterDevice() || stats.rdev === statSync('/dev/null').rdev || process.env.TERM === 'dumb')
+  if (!stats.isCharacterDevice() || stats.rdev === statSync('/dev/null').rdev || process.env.TERM === 'dumb') {
     return false;
+  }
   return (descriptor === 1 ? process.stdout : process.stderr).isTTY === true;
 }
 

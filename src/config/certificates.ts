@@ -79,8 +79,9 @@ function listCertificates(
     .filter((line) => line.trim() !== '');
   const given = lines?.map((line) => parseLine(line, place, settings.alias));
   if (given && place === '--domain') return given;
-  if (settings.alias && !given)
+  if (settings.alias && !given) {
     findings.errors.push(invalidInput('--alias goes with --domain', 'To pick from domains.txt, use --only.'));
+  }
 
   const declared = [...tree.certificates].flatMap(([alias, { layer, where }]) => {
     const names = layer.values.get('domains');
@@ -89,8 +90,9 @@ function listCertificates(
   const listed = [...(given ?? readDomainFiles(settings.domainsTxt, required && declared.length === 0)), ...declared];
   const aliases = new Set(listed.map(({ alias }) => alias));
   for (const [alias, { where }] of tree.certificates) {
-    if (!aliases.has(alias))
+    if (!aliases.has(alias)) {
       findings.warnings.push(`${where()} is ignored: no certificate has that alias, and it lists no domains`);
+    }
   }
   return listed;
 }

@@ -1,5 +1,6 @@
 import { existsSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
+import { attempt } from '../base/errors.ts';
 import { linkTarget } from '../store/disk.ts';
 import { readUserFile } from './text.ts';
 
@@ -60,11 +61,7 @@ export function locate({ file: given, env, cwd, program: called }: Search): Loca
 }
 
 function isFile(path: string | undefined): boolean {
-  try {
-    return !!path && statSync(path, { throwIfNoEntry: false })?.isFile() === true;
-  } catch {
-    return false;
-  }
+  return !!path && attempt(() => statSync(path, { throwIfNoEntry: false }))?.isFile() === true;
 }
 
 /** By its name if that says, and else by whether its first statement is `key:`. */

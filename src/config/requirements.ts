@@ -42,8 +42,9 @@ function challengeRequirements({ settings, ca }: Target, { dnsProviders, answers
     { setting: 'challenge', error: invalidInput(message, hint) },
   ];
   if (custom.includes(challenge)) return [];
-  if (!CHALLENGES.includes(challenge))
+  if (!CHALLENGES.includes(challenge)) {
     return unmet(`"${challenge}" is not a challenge type`, `Use ${[...CHALLENGES, ...custom].join(', ')}.`);
+  }
   if (challenge === 'http-01' && !wellknown && !listen && hook.length === 0 && !answersHttp) {
     const alternative = settings.dnsProvider ? ' To use dns.provider, set "challenge: dns-01".' : '';
     return unmet(

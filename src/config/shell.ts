@@ -94,8 +94,9 @@ export class Shell {
   }
 
   runFolder(folder: string): Layer[] {
-    if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory())
+    if (!statSync(folder, { throwIfNoEntry: false })?.isDirectory()) {
       throw invalidInput(`CONFIG_D: ${folder} is not a folder`);
+    }
     // dehydrated has patterns expanded in these files, and in no others.
     const names = listFolder(folder).filter((name) => /^[^.].*\.sh$/.test(name));
     return names.flatMap((name) => this.run(join(folder, name), { globs: true }));
@@ -144,8 +145,9 @@ export class Shell {
     const replaced = changed.CURL_OPTS === undefined ? [] : readCurlOptions(old.CURL_OPTS ?? '').settings;
     for (const [name] of replaced) if (!now[TABLE[name].variable ?? '']) layer.values.set(name, undefined);
     for (const [name, value] of curl.settings) layer.set(name, () => [value], placeOf('CURL_OPTS'));
-    if (curl.unknown.length > 0)
+    if (curl.unknown.length > 0) {
       findings.warnings.push(`${placeOf('CURL_OPTS')()}: ${curl.unknown.join(' ')} cannot be honoured`);
+    }
 
     for (const name of SETTING_NAMES) {
       const { variable = '', type } = TABLE[name];
@@ -160,13 +162,15 @@ export class Shell {
     }
     // Looked at after every file, since a later one may define the function or change what it sees.
     const hook = after.variables.HOOK ?? '';
-    if (after.functions.includes(hook))
+    if (after.functions.includes(hook)) {
       layer.values.set('hook', [{ kind: 'function', name: hook, definitions: after.definitions }]);
+    }
     if (after.umask !== before.umask) layer.set('umask', () => [after.umask], placeOf('umask'));
 
     for (const [variable, why] of Object.entries(UNSUPPORTED)) {
-      if (changed[variable] && !(variable === 'API' && changed.API !== '1'))
+      if (changed[variable] && !(variable === 'API' && changed.API !== '1')) {
         findings.warnings.push(`${placeOf(variable)()} is ignored: ${why}`);
+      }
     }
     const own = Object.fromEntries(Object.entries(changed).filter(([name, value]) => value !== before.env[name]));
     return [layer, environmentLayer(own, findings, after.cwd)];

@@ -56,9 +56,9 @@ export function readTree({ root, whereIs }: Tree, dir: string, env: NodeJS.Proce
       if (value === undefined || (path.length === 1 && (SECTIONS.includes(key) || key.startsWith('x-')))) continue;
       if (GROUPS.has(key)) fill(layer, value, base, [written]);
       else if (!name) findings.errors.push(located(whereIs(path), unknownKey(key, [...GROUPS, ...SECTIONS])));
-      else if (TABLE[name].global && base.length > 0)
+      else if (TABLE[name].global && base.length > 0) {
         findings.errors.push(located(where(), invalidInput('this belongs at the top level')));
-      else if (name === secret) layer.setFromFile(name, () => textsOf(value, name, env)[0] ?? '', where);
+      } else if (name === secret) layer.setFromFile(name, () => textsOf(value, name, env)[0] ?? '', where);
       else layer.set(name, () => textsOf(value, name, env), where);
     }
     return layer;
@@ -96,8 +96,9 @@ function textsOf(value: unknown, name: SettingName, env: NodeJS.ProcessEnv): str
   if (Array.isArray(value) && !type.isList) throw invalidInput('expected one value, not a list');
   return (Array.isArray(value) ? value : [value]).map((item: unknown) => {
     if (isEmpty(item)) return '';
-    if (typeof item === 'object' || typeof item === 'function')
+    if (typeof item === 'object' || typeof item === 'function') {
       throw invalidInput(`expected ${type.label}, not further keys`);
+    }
     if (typeof item === 'number' && type === mode) return mode.format(item);
     // A reload command's variables are left to its shell, where their values stay text.
     return name === 'reload' ? String(item).trim() : expand(String(item), env).trim();

@@ -20,8 +20,9 @@ export function readYaml(file: string): Tree {
   const whereAt = (offset: number): string => `${file}:${lineCounter.linePos(offset).line || 1}`;
   const [error] = document.errors;
   // Some messages go on to quote the text, which may be a secret.
-  if (error)
+  if (error) {
     throw located(whereAt(error.pos[0]), invalidInput(error.message.replace(/: .*/s, ''), hintFor(error.code)));
+  }
   try {
     return {
       root: document.toJS({ maxAliasCount: MAX_ALIASES }),

@@ -1,6 +1,7 @@
 import type { Context } from '../base/context.ts';
-import { AcmeError, abortError, messageOf, throwIfAborted } from '../base/errors.ts';
+import { AcmeError, messageOf } from '../base/errors.ts';
 import { importExports } from '../base/modules.ts';
+import { within } from '../base/signal.ts';
 import type { EventName } from './events.ts';
 import { DEFAULT_TIMEOUT, timedOut } from './process.ts';
 
@@ -12,27 +13,16 @@ export async function callModule(
   { signal }: Context,
   timeout: number = DEFAULT_TIMEOUT,
 ): Promise<string> {
-  throwIfAborted(signal);
   const label = `${name} of the hook ${path}`;
-  let release = (): void => {};
-  // A function cannot be stopped; we can only stop waiting for it.
-  const givenUp = new Promise<never>((_, reject) => {
-    const abort = (): void => signal && reject(abortError(signal));
-    const timer = setTimeout(() => reject(timedOut(label, timeout)), timeout);
-    signal?.addEventListener('abort', abort);
-    release = () => {
-      clearTimeout(timer);
-      signal?.removeEventListener('abort', abort);
-    };
-  });
-  // Loading is timed too, since a module can wait at its top level.
-  const called = importExports(path).then(async ({ [name]: handler }): Promise<unknown> => {
+  const call = async (): Promise<unknown> => {
+    const { [name]: handler } = await importExports(path);
     try {
       return typeof handler === 'function' ? await handler(event) : '';
     } catch (cause) {
       throw new AcmeError('hook-failed', `${label} failed: ${messageOf(cause)}`, { cause });
     }
-  });
-  const result = await Promise.race([called, givenUp]).finally(release);
+  };
+  // A function cannot be stopped; we can only stop waiting. Loading counts too, since a module can wait at its top level.
+  const result = await within(timeout, () => timedOut(label, timeout), signal, call);
   return typeof result === 'string' ? result : '';
 }

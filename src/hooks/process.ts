@@ -1,9 +1,9 @@
 import { type ChildProcess, spawn } from 'node:child_process';
-import { readdirSync, readFileSync } from 'node:fs';
 import { Writable } from 'node:stream';
 import { isatty } from 'node:tty';
 import type { Context } from '../base/context.ts';
 import { AcmeError, abortError, codeOf, throwIfAborted } from '../base/errors.ts';
+import { familyOf } from '../base/processes.ts';
 import { formatDuration, HOUR, SECOND } from '../base/time.ts';
 
 /** Some DNS hooks sleep for twenty minutes. */
@@ -109,26 +109,6 @@ function send(targets: readonly number[], signal: NodeJS.Signals): void {
     } catch {
       // It has ended already.
     }
-  }
-}
-
-/** A process and its descendants, for one that shares our group. Without /proc, just the process. */
-function familyOf(pid: number): number[] {
-  const parents = new Map<number, number>();
-  for (const entry of orNothing(() => readdirSync('/proc'))?.filter((name) => /^\d+$/.test(name)) ?? []) {
-    const stat = orNothing(() => readFileSync(`/proc/${entry}/stat`, 'utf8')) ?? '';
-    parents.set(Number(entry), Number(stat.slice(stat.lastIndexOf(')') + 2).split(' ')[1]));
-  }
-  const family = new Set([pid]);
-  for (const member of family) for (const [other, parent] of parents) if (parent === member) family.add(other);
-  return [...family];
-}
-
-function orNothing<T>(read: () => T): T | undefined {
-  try {
-    return read();
-  } catch {
-    return undefined;
   }
 }
 

@@ -221,8 +221,9 @@ export class CertificateManager extends EventEmitter<ManagerEvents> {
 
   #equip(server: Server): void {
     server.setSecureContext({ ...this.#tls, ...this.#nameless?.pems });
-    if (this.#isMixed)
+    if (this.#isMixed) {
       this.#log.warn('clients without SNI get no certificate while RSA and ECDSA keys are both in use');
+    }
   }
 
   #fail(error: AcmeError, alias?: string): void {

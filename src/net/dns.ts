@@ -2,7 +2,8 @@ import { randomInt } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { connect } from 'node:net';
 import { type DecodedPacket, decode, encode, RECURSION_DESIRED, type RecordType } from 'dns-packet';
-import { AcmeError, abortError, messageOf } from '../base/errors.ts';
+import { AcmeError, messageOf } from '../base/errors.ts';
+import { within } from '../base/signal.ts';
 import { SECOND } from '../base/time.ts';
 import { type Address, formatAddress } from './address.ts';
 
@@ -54,24 +55,17 @@ type Send = (
 ) => () => void;
 
 function awaitReply(send: Send, server: Address, message: Buffer, signal?: AbortSignal): Promise<Buffer> {
-  if (signal?.aborted) return Promise.reject(abortError(signal));
-  let release = (): void => {};
-  return new Promise<Buffer>((resolve, reject) => {
-    const fail = (cause: Error): void =>
-      reject(new AcmeError('unreachable', `the name server ${formatAddress(server)}: ${messageOf(cause)}`, { cause }));
-    const receive = (reply: Buffer): void => {
-      if (reply.length >= 12 && reply.readUInt16BE(0) === message.readUInt16BE(0)) resolve(reply);
-    };
-    const abort = (): void => signal && reject(abortError(signal));
-    const close = send(server, message, receive, fail);
-    const timer = setTimeout(() => fail(new Error('no answer')), TIMEOUT);
-    signal?.addEventListener('abort', abort);
-    release = () => {
-      clearTimeout(timer);
-      signal?.removeEventListener('abort', abort);
-      close();
-    };
-  }).finally(() => release());
+  const failure = (cause: Error): AcmeError =>
+    new AcmeError('unreachable', `the name server ${formatAddress(server)}: ${messageOf(cause)}`, { cause });
+  let close = (): void => {};
+  const ask = (): Promise<Buffer> =>
+    new Promise((resolve, reject) => {
+      const receive = (reply: Buffer): void => {
+        if (reply.length >= 12 && reply.readUInt16BE(0) === message.readUInt16BE(0)) resolve(reply);
+      };
+      close = send(server, message, receive, (cause) => reject(failure(cause)));
+    });
+  return within(TIMEOUT, () => failure(new Error('no answer')), signal, ask).finally(() => close());
 }
 
 const sendUdp: Send = ({ host, port }, message, receive, fail) => {

@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { createSecureContext, rootCertificates, type SecureContext } from 'node:tls';
+import { attempt } from '../base/errors.ts';
 import { splitChain } from '../pki/pem.ts';
 
 export interface Trust {
@@ -38,17 +39,10 @@ export function fullTrust({ roots }: Trust, env: NodeJS.ProcessEnv): SecureConte
 }
 
 function hashedFiles(folder: string): string[] {
-  try {
-    return readdirSync(folder).flatMap((name) => (/^[0-9a-f]{8}\.\d+$/.test(name) ? join(folder, name) : []));
-  } catch {
-    return [];
-  }
+  const names = attempt(() => readdirSync(folder)) ?? [];
+  return names.flatMap((name) => (/^[0-9a-f]{8}\.\d+$/.test(name) ? join(folder, name) : []));
 }
 
 function readIfPossible(file: string | undefined): string {
-  try {
-    return file ? readFileSync(file, 'utf8') : '';
-  } catch {
-    return '';
-  }
+  return (file && attempt(() => readFileSync(file, 'utf8'))) ?? '';
 }

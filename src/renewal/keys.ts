@@ -1,3 +1,4 @@
+import { attempt } from '../base/errors.ts';
 import { type Csr, createCsr } from '../pki/csr.ts';
 import { keyType } from '../pki/key-type.ts';
 import { generateKey, isKeyFor, keyTypeOf, publicKeyOf, readKey } from '../pki/keys.ts';
@@ -40,9 +41,5 @@ export async function refreshRolloverKey({ spec, store, sets }: Task): Promise<v
 }
 
 function usable(pem: string | undefined): string | undefined {
-  try {
-    return pem !== undefined && readKey(pem) ? pem : undefined;
-  } catch {
-    return undefined;
-  }
+  return pem !== undefined && attempt(() => readKey(pem)) ? pem : undefined;
 }

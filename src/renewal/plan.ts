@@ -74,8 +74,9 @@ function immediateCause({ wanted, live, state, force }: Situation): Cause | unde
   if (wanted.keyType && !wanted.foreignCsr && wanted.keyType !== origin.keyType && wanted.keyType !== facts.keyType) {
     return { trigger: 'key-type', reason: `the key type changed from ${facts.keyType} to ${wanted.keyType}` };
   }
-  if (!sameNames(facts.names, wanted.names))
+  if (!sameNames(facts.names, wanted.names)) {
     return changed(`the names changed (${difference(facts.names, wanted.names)})`);
+  }
   if (origin.ca !== wanted.ca) return changed(`the CA changed from ${origin.ca} to ${wanted.ca}`);
   if (wanted.ca === LETS_ENCRYPT && /^(\(STAGING\)|Fake LE)/.test(facts.issuer)) {
     return changed('the certificate is from the staging CA');

@@ -1,6 +1,7 @@
 // What a run is given. src/config/table.ts says how each setting is written, and what it means.
 import type { Ca, CaProvider } from '../acme/ca.ts';
 import type { DnsProvider } from '../challenges/dns/provider.ts';
+import type { TsigAlgorithm } from '../challenges/dns/providers/tsig.ts';
 import type { Listen } from '../challenges/socket.ts';
 import type { HookSpec } from '../hooks/events.ts';
 import type { Address } from '../net/address.ts';
@@ -57,7 +58,7 @@ export interface Settings {
   rfc2136Server?: Address;
   rfc2136Zone?: string;
   rfc2136KeyName?: string;
-  rfc2136KeyAlgorithm: 'hmac-sha1' | 'hmac-sha224' | 'hmac-sha256' | 'hmac-sha384' | 'hmac-sha512';
+  rfc2136KeyAlgorithm: TsigAlgorithm;
   rfc2136KeySecret?: string;
   acmeDnsUrl?: string;
   acmeDnsUsername?: string;

@@ -1,5 +1,6 @@
 import { statSync } from 'node:fs';
 import { checksumOf } from '../base/checksum.ts';
+import { attempt } from '../base/errors.ts';
 import type { CertificateStore, Live } from '../store/certificates.ts';
 import type { Origin } from '../store/state.ts';
 import type { Situation } from './plan.ts';
@@ -60,9 +61,5 @@ export function fingerprintsOf(
 }
 
 function modified(file: string): number | undefined {
-  try {
-    return statSync(file).mtimeMs;
-  } catch {
-    return undefined;
-  }
+  return attempt(() => statSync(file).mtimeMs);
 }

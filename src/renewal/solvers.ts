@@ -44,8 +44,9 @@ export class Solvers {
       return task(dnsSolver({ ...tools, timeout: settings.dnsTimeout, lastSeen: this.#lastSeen }, context));
     }
     if (listen) return this.#listeners.use(type === 'http-01' ? type : 'tls-alpn-01', listen, task);
-    if (type === 'tls-alpn-01')
+    if (type === 'tls-alpn-01') {
       return task((await import('../challenges/tls-alpn.ts')).alpnFileSolver(settings.alpnDir));
+    }
     if (wellknown) return task(await wellKnownSolver(wellknown));
     // With nothing else, the hook does the publishing.
     return task(this.#httpFallback ?? { type, present() {}, cleanUp() {} });

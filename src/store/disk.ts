@@ -11,7 +11,7 @@ export interface Access {
   gid?: number;
 }
 
-export const PRIVATE: Access = { createMode: 0o600 };
+const PRIVATE: Access = { createMode: 0o600 };
 export const PUBLIC: Access = { createMode: 0o644, mode: 0o644 };
 
 /** Undefined if there is no such file, or only a link to none. */

@@ -1,10 +1,10 @@
 import { readlinkSync } from 'node:fs';
 import { hostname } from 'node:os';
 import * as v from 'valibot';
-import { codeOf } from '../base/errors.ts';
+import { attempt, codeOf } from '../base/errors.ts';
 import { tryJson } from '../base/json.ts';
+import { factsOfProcess, processIds, readProc } from '../base/processes.ts';
 import { HOUR, MINUTE, SECOND } from '../base/time.ts';
-import { listFolder, readText } from './disk.ts';
 
 /** An owner whose process we cannot see, on another machine or in another container, touches its lock this often. */
 export const HEARTBEAT = 10 * SECOND;
@@ -14,7 +14,6 @@ const OwnerSchema = v.object({
   host: v.string(),
   boot: v.optional(v.string()),
   namespace: v.optional(v.string()),
-  /** In clock ticks since boot. It tells a process from a later one with the same id. */
   started: v.optional(v.string()),
 });
 
@@ -24,9 +23,9 @@ export function thisProcess(): Owner {
   return {
     pid: process.pid,
     host: hostname(),
-    boot: attempt(() => readText('/proc/sys/kernel/random/boot_id')?.trim()),
+    boot: readProc('sys/kernel/random/boot_id')?.trim(),
     namespace: attempt(() => readlinkSync('/proc/self/ns/pid')),
-    started: startOf(process.pid),
+    started: factsOfProcess(process.pid)?.started,
   };
 }
 
@@ -47,39 +46,22 @@ function isRunning({ pid, started }: Owner): boolean {
   } catch (error) {
     if (codeOf(error) !== 'EPERM') return false;
   }
-  const now = startOf(pid);
-  return now === undefined || now === started;
+  const facts = factsOfProcess(pid);
+  return facts === undefined || (!facts.isZombie && facts.started === started);
 }
 
 /** dehydrated's lock holds only a date, so we look for a dehydrated that started just before the lock was made. */
 function livingDehydrated(created: number): string | undefined {
-  const uptime = attempt(() => readText('/proc/uptime'));
+  const uptime = readProc('uptime');
   if (!uptime) return Date.now() - created < HOUR ? 'dehydrated' : undefined;
   const booted = Date.now() - Number.parseFloat(uptime) * SECOND;
-  const found = listFolder('/proc').find((pid) => {
-    if (!/^\d+$/.test(pid)) return false;
-    const [shell = '', ...args] = (attempt(() => readText(`/proc/${pid}/cmdline`)) ?? '').split('\0');
+  const found = processIds().find((pid) => {
+    const [shell = '', ...args] = (readProc(`${pid}/cmdline`) ?? '').split('\0');
     const script = args.find((arg) => !arg.startsWith('-')) ?? '';
     if (!/(^|\/)(ba|z)sh$/.test(shell) || !/(^|\/)dehydrated(\.sh)?$/.test(script)) return false;
     // Linux reports 100 ticks a second to user space on every platform.
-    const lead = created - (booted + Number(startOf(Number(pid))) * 10);
+    const lead = created - (booted + Number(factsOfProcess(pid)?.started) * 10);
     return lead > -SECOND && lead < MINUTE;
   });
-  return found && `dehydrated (process ${found})`;
-}
-
-/** A zombie has ended, so it gets a start that matches nothing. */
-function startOf(pid: number): string | undefined {
-  const stat = attempt(() => readText(`/proc/${pid}/stat`));
-  const fields = stat?.slice(stat.lastIndexOf(')') + 2).split(' ');
-  return fields?.[0] === 'Z' ? 'ended' : fields?.[19];
-}
-
-/** /proc may be missing or hidden, and its entries vanish while they are read. */
-function attempt<T>(read: () => T): T | undefined {
-  try {
-    return read();
-  } catch {
-    return undefined;
-  }
+  return found ? `dehydrated (process ${found})` : undefined;
 }

@@ -105,8 +105,9 @@ export class SetWriter {
     const { mode } = this.#access;
     if (mode === undefined) return;
     await settleAll(SET_FILES.map((name) => applyAccess(this.#paths.live(name), this.#access)));
-    if (mode & 0o044)
+    if (mode & 0o044) {
       await settleAll([this.#paths.folder, dirname(this.#paths.folder)].map((path) => addMode(path, 0o011)));
+    }
   }
 
   /** Removes what interrupted runs left: temporary files, and sets that got no certificate and have no order. */

@@ -105,8 +105,9 @@ export function changeKey(state: State, request: Signed): Reply {
     throw new Refusal('malformed', `"account" and "oldKey" must be the signer's`);
   }
   const holder = state.accountWithKey(key);
-  if (holder)
+  if (holder) {
     throw new Refusal('malformed', 'an account has the new key', { status: 409, headers: { location: holder.url } });
+  }
   account.key = key;
   return accountReply(state, account);
 }

@@ -66,6 +66,7 @@ export function owned<T extends { account?: Account }>(records: Map<string, T>, 
 
 /** RFC 8555 §6.3 */
 export function checkPostAsGet({ payload, endpoint }: Signed): void {
-  if (payload !== undefined)
+  if (payload !== undefined) {
     throw new Refusal('malformed', `${endpoint} takes only POST-as-GET, with an empty payload`);
+  }
 }

@@ -28,10 +28,12 @@ export function revoke(state: State, request: Signed): Reply {
   const leaf = toPem('CERTIFICATE', Buffer.from(encoded, 'base64url'));
   const certificate = [...state.certificates.values()].find(({ fullchain }) => fullchain.startsWith(leaf));
   if (!certificate) throw new Refusal('malformed', 'this CA did not issue that certificate', { status: 404 });
-  if (!mayRevoke(state, request, certificate))
+  if (!mayRevoke(state, request, certificate)) {
     throw new Refusal('unauthorized', 'the signer may not revoke that certificate');
-  if (!REASONS.includes(reason))
+  }
+  if (!REASONS.includes(reason)) {
     throw new Refusal('badRevocationReason', `the reason must be one of ${REASONS.join(' ')}`);
+  }
   if (certificate.status === 'revoked') throw new Refusal('alreadyRevoked', 'the certificate is already revoked');
   certificate.status = 'revoked';
   certificate.revocationReason = reason;
@@ -46,8 +48,9 @@ function mayRevoke(state: State, { account, key }: Signed, certificate: Certific
 
 /** RFC 9773 §4 */
 export function renewalInfo(state: State, { url }: LoggedRequest): Reply {
-  if (state.options.renewalInfo === false)
+  if (state.options.renewalInfo === false) {
     throw new Refusal('malformed', `there is nothing at ${url}`, { status: 404 });
+  }
   const id = url.slice(url.lastIndexOf('/') + 1);
   if (!/^[\w-]+\.[\w-]+$/.test(id)) throw new Refusal('malformed', 'the id must be two unpadded base64url parts');
   const certificate = state.certificateWithId(id);

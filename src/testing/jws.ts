@@ -20,7 +20,7 @@ const Header = v.object({
 
 const noPrivatePart = v.optional(v.never('it holds a private key'));
 
-export const Jwk = v.variant('kty', [
+const Jwk = v.variant('kty', [
   v.object({ kty: v.literal('EC'), crv: v.string(), x: Base64url, y: Base64url, d: noPrivatePart }),
   v.object({ kty: v.literal('RSA'), n: Base64url, e: Base64url, d: noPrivatePart }),
 ]);

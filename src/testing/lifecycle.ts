@@ -139,7 +139,8 @@ export function catchUp(state: State): void {
   for (const order of state.orders.values()) {
     if (isOpen(order) && order.expires <= now) order.status = 'invalid';
     if (order.status !== 'processing' || !order.finalized || order.certificate) continue;
-    if (order.finalized.time + processingTime <= now)
+    if (order.finalized.time + processingTime <= now) {
       completeOrder(state, order, readCsr(order.finalized.csr).publicKey);
+    }
   }
 }

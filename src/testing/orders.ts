@@ -60,8 +60,9 @@ export function newOrder(state: State, request: Signed): Reply {
 function predecessor(state: State, id: string, account: Account, names: readonly string[]): Certificate {
   const certificate = state.certificateWithId(id);
   if (!certificate) throw new Refusal('malformed', '"replaces" names no certificate of this CA');
-  if (certificate.account !== account)
+  if (certificate.account !== account) {
     throw new Refusal('unauthorized', `"replaces" names another account's certificate`);
+  }
   if (!names.some((name) => certificate.names.includes(name))) {
     throw new Refusal('malformed', 'the order shares no identifier with the certificate it replaces');
   }
@@ -81,8 +82,9 @@ export function finalize(state: State, request: Signed): Reply {
   const order = owned(state.orders, request, state.sibling(request.url, 'order'));
   if (order.status !== 'ready') throw new Refusal('orderNotReady', `the order is ${order.status}`);
   const { pem, names, publicKey } = csrIn(request);
-  if (!sameNames(names, order.names))
+  if (!sameNames(names, order.names)) {
     throw new Refusal('badCSR', `the CSR's names (${names.join(' ')}) are not the order's`);
+  }
   if (!isAcceptableKey(publicKey)) throw new Refusal('badCSR', `${keyTypeOf(publicKey)} keys are not accepted`);
   // §11.1
   if (state.accountWithKey(publicKey)) throw new Refusal('badCSR', "the CSR's key is an account key");

@@ -1,10 +1,9 @@
 import { describe, expect, test } from 'vitest';
-import { TestCa } from '../../src/testing/index.ts';
-import { cleanUpLater, installed, LAUNCHER, workspace } from '../support/index.ts';
+import { startCa } from '../support/fault-site.ts';
+import { installed, LAUNCHER, workspace } from '../support/index.ts';
 
 async function setUp(domains = 'a.test\nb.test\n') {
-  const ca = await TestCa.start({ skipValidation: true });
-  cleanUpLater(() => ca.stop());
+  const ca = await startCa();
   const home = workspace({ 'domains.txt': domains });
   return { ca, home: home.config({ ca: ca.directoryUrl, accept_terms: true, wellknown: home.mkdir('www') }) };
 }

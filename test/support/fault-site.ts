@@ -2,8 +2,8 @@ import { generateKeyPairSync } from 'node:crypto';
 import { symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { splitChain } from '../../src/pki/pem.ts';
-import { TestCa, type TestCaOptions } from '../../src/testing/index.ts';
-import { cleanUpLater } from './programs.ts';
+import type { TestCa, TestCaOptions } from '../../src/testing/index.ts';
+import { startTestCa } from './site.ts';
 import { PROJECT, Workspace } from './workspace.ts';
 
 export const NAME = 'a.test';
@@ -13,11 +13,7 @@ export const preload = (name: string) => `--require ${JSON.stringify(join(PROJEC
 export const newKey = () =>
   String(generateKeyPairSync('ec', { namedCurve: 'P-256' }).privateKey.export({ type: 'pkcs8', format: 'pem' }));
 
-export async function startCa(options: TestCaOptions = {}): Promise<TestCa> {
-  const ca = await TestCa.start({ skipValidation: true, ...options });
-  cleanUpLater(() => ca.stop());
-  return ca;
-}
+export const startCa = (options: TestCaOptions = {}) => startTestCa({ skipValidation: true, ...options });
 
 /** A user with one certificate, at a CA of their own, in a world whose time can pass. */
 export class Site extends Workspace {

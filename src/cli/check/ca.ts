@@ -15,8 +15,9 @@ export async function checkCa(run: Run, target: Target, list: Checklist): Promis
   const noAccount = (message: string): AcmeError =>
     new AcmeError('no-account', message, { hint: 'Run "acme register --accept-terms".' });
   const { key } = store;
-  if (key === undefined && !target.settings.acceptTerms)
+  if (key === undefined && !target.settings.acceptTerms) {
     list.fail('account', noAccount(`there is none at ${target.ca.directoryUrl} yet`));
+  }
 
   const reach = async (): Promise<string> => `${(await connections.transport(target)).ca.directoryUrl} answers`;
   const fix = "Look at the ca setting, and at this machine's network and proxy.";

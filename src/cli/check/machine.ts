@@ -41,8 +41,9 @@ export async function checkMachine(
     await list.check('permissions', async () => {
       const { gid } = await run.access(settings);
       const barrier = gid === undefined ? undefined : barrierFor(gid, dirname(certsDir));
-      if (barrier)
+      if (barrier) {
         throw invalidInput(`the group ${settings.keyGroup} cannot enter ${barrier}`, `Run: chmod o+x ${barrier}`);
+      }
       return undefined;
     });
     for (const hook of settings.hook) await list.check('hook', () => checkHook(hook, config.env));

@@ -71,8 +71,9 @@ function isReserved(name: string): boolean {
 function isPrivate(address: string): boolean {
   const family = (text: string): 'ipv4' | 'ipv6' => (text.includes(':') ? 'ipv6' : 'ipv4');
   const ranges = new BlockList();
-  for (const [start = '', bits] of PRIVATE_RANGES.map((range) => range.split('/')))
+  for (const [start = '', bits] of PRIVATE_RANGES.map((range) => range.split('/'))) {
     ranges.addSubnet(start, Number(bits), family(start));
+  }
   return ranges.check(address, family(address));
 }
 
@@ -94,8 +95,9 @@ async function checkCaa(
         .map(({ value }) => value.replace(/;.*/s, '').trim().toLowerCase());
     const tag = isWildcard(name) && issuers('issuewild').length > 0 ? 'issuewild' : 'issue';
     const allowed = issuers(tag);
-    if (allowed.length === 0 || allowed.some((issuer) => identities.includes(issuer)))
+    if (allowed.length === 0 || allowed.some((issuer) => identities.includes(issuer))) {
       return `CAA at ${owner} allows this CA`;
+    }
     const listed = allowed.filter(Boolean).join(', ');
     if (listed && identities.length === 0) {
       list.warn(name, `CAA at ${owner} allows only ${listed}. Make sure that is this CA, which has not told us.`);

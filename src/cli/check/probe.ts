@@ -35,8 +35,9 @@ export async function probe(run: Run, candidate: Candidate, port: number, list: 
   const opened = challenge === 'tls-alpn-01' && listen ? 'its port can be opened (not tried from outside)' : undefined;
   if (!(await list.check(challenge, () => solvers.use(spec, run.context, async () => opened)))) return;
   if (challenge === 'dns-01') await list.check(domain, () => probeDns(run, spec, domain));
-  if (challenge === 'http-01' && addresses.length > 0)
+  if (challenge === 'http-01' && addresses.length > 0) {
     await list.check(domain, () => probeHttp(run, candidate, port, list));
+  }
 }
 
 function madeUpProof(type: string, domain: string): Proof {

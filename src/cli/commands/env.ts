@@ -23,7 +23,8 @@ export async function run(invocation: Invocation): Promise<number> {
     OPENSSL_CNF: '',
   };
   print('# The settings in force, without secrets');
-  for (const [name, text] of Object.entries(variables))
+  for (const [name, text] of Object.entries(variables)) {
     print(`declare -- ${name}="${text.replace(/[\\"$`]/g, '\\$&')}"`);
+  }
   return 0;
 }

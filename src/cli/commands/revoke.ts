@@ -29,8 +29,9 @@ export async function run(invocation: Invocation): Promise<number> {
     const keys = (reason === 'keyCompromise' ? [...copies.keys()] : [])
       .flatMap((alias) => keyFilesOf(config.settings.certsDir, alias))
       .filter((key) => isKeyFor(readText(key) ?? '', certificate.publicKey));
-    for (const renamed of await markRevoked([file, ...[...copies.values()].flat(), ...keys]))
+    for (const renamed of await markRevoked([file, ...[...copies.values()].flat(), ...keys])) {
       context.log.info(`set aside as ${renamed}`);
+    }
   });
 }
 
