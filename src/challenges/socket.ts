@@ -9,7 +9,7 @@ export type Listen = Address | 'systemd';
 const FIRST_PASSED_DESCRIPTOR = 3;
 
 const HINTS: Record<string, string> = {
-  EADDRINUSE: 'If your web server has that port, set wellknown to a folder that it serves, in place of listen.',
+  EADDRINUSE: 'If your web server has that port, remove listen and set wellknown to a folder that it serves.',
   EACCES: 'Ports below 1024 need root, CAP_NET_BIND_SERVICE or a systemd socket.',
 };
 

@@ -43,7 +43,7 @@ const ONLY: Flag = { spelling: '--only <alias>', about: 'Only this certificate; 
 export const COMMANDS: Definition[] = [
   {
     name: 'init',
-    about: 'Write a first config.yaml and domains.txt, or print a schedule',
+    about: 'Write a first config, or print a schedule',
     flags: [
       {
         spelling: '--duckdns <subdomain>',
@@ -61,13 +61,19 @@ export const COMMANDS: Definition[] = [
   },
   {
     name: 'check',
-    about: 'Look for everything that would make a renewal fail, without ordering',
+    about: 'Find what would make a renewal fail, without ordering',
     flags: [ONLY, { spelling: '--http-port <port>', about: 'The port that the CA validates on, if not 80' }],
   },
   {
     name: 'renew',
     about: 'Get the certificates that are missing, changed or due',
-    flags: [ONLY, { spelling: '--dry-run', about: 'Rehearse with the staging CA, and change nothing' }],
+    flags: [
+      ONLY,
+      {
+        spelling: '--dry-run',
+        about: 'Rehearse at the staging CA, or else at the real one up to finalize; store nothing',
+      },
+    ],
     dehydrated: { '-c': [], '--cron': [] },
   },
   {
@@ -81,12 +87,12 @@ export const COMMANDS: Definition[] = [
   },
   {
     name: 'bootstrap',
-    about: 'Give each certificate that has no files a self-signed placeholder',
+    about: 'Put a self-signed placeholder where there is nothing yet',
     flags: [ONLY],
   },
   {
     name: 'account',
-    about: 'Show the account, update its contact, roll over its key, or deactivate it',
+    about: 'Show, update, roll over or deactivate the account',
     argument: { spelling: '[action]', choices: ['show', 'update', 'rollover', 'deactivate'] },
     dehydrated: { '--account': ['update'], '--deactivate': ['deactivate'] },
   },
@@ -126,7 +132,7 @@ export const COMMANDS: Definition[] = [
   },
   {
     name: 'demo',
-    about: 'Get a certificate from a built-in CA, with no network or set-up',
+    about: 'Get a certificate from a built-in CA, with no set-up',
   },
 ];
 
@@ -145,7 +151,7 @@ export const COMMON_FLAGS: Flag[] = [
       ...(flag ? [{ spelling: flag, about, setting: { name } }] : []),
       ...Object.entries(switches).map(([spelling, value]) => ({
         spelling,
-        about: value === 'false' ? `Do without: ${about.toLowerCase()}` : about,
+        about: value === 'false' ? `Run without ${about.toLowerCase()}` : about,
         setting: { name, value },
       })),
     ];

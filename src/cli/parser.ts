@@ -53,6 +53,15 @@ export function parse(argv: readonly string[]): Parsed | undefined {
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error;
     if (error.exitCode === 0) return undefined;
+    if (
+      error.code === 'commander.excessArguments' &&
+      command?.flags?.some(({ spelling }) => spelling.startsWith('--only'))
+    ) {
+      throw invalidInput(
+        `${command.name} takes no argument`,
+        'Pick a certificate with --only ALIAS, or give names with --domain.',
+      );
+    }
     throw invalidInput(error.message.replace(/^error: /, '').replace('\n', ' '), `See "${parser.name()} --help".`);
   }
 }

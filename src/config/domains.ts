@@ -21,7 +21,10 @@ export interface Listed {
 export function readDomainFiles(file: string, required: boolean): Listed[] {
   const folder = `${file}.d`;
   const more = listFolder(folder).flatMap((name) => (/^[^.].*\.txt$/.test(name) ? join(folder, name) : []));
-  const files = existsSync(file) || (required && more.length === 0) ? [file, ...more] : more;
+  const files = existsSync(file) ? [file, ...more] : more;
+  if (required && files.length === 0) {
+    throw invalidInput(`${file} does not exist`, "Write each certificate's names on a line of it, or use --domain.");
+  }
   return files.flatMap((path) => parseDomains(readUserFile(path).text, (line) => `${path}:${line}`));
 }
 

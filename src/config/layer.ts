@@ -1,3 +1,4 @@
+import { existsSync } from 'node:fs';
 import { type AcmeError, invalidInput } from '../base/errors.ts';
 import type { Settings } from '../renewal/settings.ts';
 import { environmentName, SETTING_NAMES, type SettingName, TABLE } from './table.ts';
@@ -34,8 +35,9 @@ export class Layer {
     try {
       const texts = read();
       texts.forEach(checkWritten);
-      if (secret) this.#findings.secrets.push(...texts);
-      if (secret && texts.some(isPlaceholder)) throw invalidInput('this is a placeholder', 'Put the real value there.');
+      if (secret) this.#findings.secrets.push(...texts.filter(Boolean));
+      if (texts.some((text) => text === '…' || (secret && isPlaceholder(text))))
+        throw invalidInput('this is a placeholder', 'Put the real value there.');
       this.values.set(name, texts.some(Boolean) ? type.parse(texts, this.#dir) : undefined);
     } catch (error) {
       this.#findings[secret ? 'blockers' : 'errors'].push(located(where(), error));
@@ -45,6 +47,9 @@ export class Layer {
   setFromFile(name: SettingName, file: () => string, where: () => string): void {
     const read = (): string[] => {
       const resolved = path.parse([file()], this.#dir);
+      if (!existsSync(resolved) && !/^[~./]|^[\w-]+\.[a-z]+$/.test(file())) {
+        throw invalidInput('no file has that name', 'If it is the secret itself, take _file off the key.');
+      }
       const text = readUserFile(resolved).text.trim();
       if (!text) throw invalidInput(`${resolved} is empty`, 'Put the secret in it.');
       this.#findings.secretFiles.push(resolved);

@@ -1,4 +1,4 @@
-import { type AcmeError, explain, invalidInput, toAcmeError } from '../base/errors.ts';
+import { type AcmeError, explain, invalidInput, messageOf, toAcmeError } from '../base/errors.ts';
 import type { Configuration, Settings } from '../renewal/settings.ts';
 import { errorsOf, readCertificates } from './certificates.ts';
 import { Findings } from './layer.ts';
@@ -87,7 +87,10 @@ export async function readConfiguration(options: LoadOptions): Promise<Loaded> {
     const isUnconfigured = file === undefined && options.object === undefined;
     findings.errors.push(
       isUnconfigured
-        ? invalidInput(`no config file was found, and ${explain(error)}`, 'Run "acme init", or name one with --config.')
+        ? invalidInput(
+            `no config file was found, and ${messageOf(error)}`,
+            'Run "acme init", or name one with --config.',
+          )
         : toAcmeError(error),
     );
   }

@@ -95,7 +95,11 @@ function hookRequirements(hook: HookSpec): Unmet[] {
 }
 
 /** Throws if a name cannot be proved by the challenge type. */
-export function checkNames(names: readonly string[], { challenge }: Settings): void {
+export function checkNames(names: readonly string[], { challenge, dnsProvider }: Settings): void {
+  const label = names.find((name) => !name.includes('.') && !isIp(name));
+  if (label && challenge === 'dns-01' && dnsProvider === 'duckdns') {
+    throw invalidInput(`"${label}" is not a whole name`, `Write ${label}.duckdns.org.`);
+  }
   const [wildcard, address] = [names.find(isWildcard), names.find(isIp)];
   if (wildcard && (challenge === 'http-01' || challenge === 'tls-alpn-01')) {
     throw invalidInput(

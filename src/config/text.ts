@@ -17,6 +17,7 @@ export function readUserFile(file: string): Text {
   try {
     const stats = statSync(file);
     if (stats.size > MAX_BYTES) throw invalidInput(`${file} is larger than 4 MiB`, 'Is it the right file?');
+    if (stats.isDirectory()) throw invalidInput(`${file} is a folder`, 'Name the file in it.');
     if (stats.isCharacterDevice() && file !== '/dev/null') throw invalidInput(`${file} is a device, not a file`);
     const bytes = readFileSync(file);
     const text = decode(bytes)

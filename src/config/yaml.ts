@@ -43,7 +43,7 @@ export function readYaml(file: string): Tree {
 function hintFor(code: string): string {
   return code === 'DUPLICATE_KEY'
     ? 'Keep one of the two.'
-    : 'Check the indentation, and put a value with special characters in quotes.';
+    : 'Check the indentation and that there is a space after each colon, and put a value with special characters in quotes.';
 }
 
 /** Of the deepest key on the path that is written out. */

@@ -41,10 +41,10 @@ export class Hooks {
   }
 
   /** Runs the `reload` setting, the one place where the user asks for a shell. */
-  async runShell(command: string, context: Context, timeout?: number): Promise<void> {
+  async runShell(command: string, where: { cwd?: string; timeout?: number }, context: Context): Promise<void> {
     const { env, variables, turn } = this.#options;
     const { runProcess } = await import('./process.ts');
-    const call = { label: `the reload command "${command}"`, file: '/bin/sh', args: ['-c', command], timeout };
+    const call = { label: `the reload command "${command}"`, file: '/bin/sh', args: ['-c', command], ...where };
     await turn.run(() => runProcess({ ...call, env: { ...env, ...variables } }, context));
   }
 

@@ -18,6 +18,7 @@ export interface Command {
   file: string;
   args: string[];
   env: NodeJS.ProcessEnv;
+  cwd?: string;
   timeout?: number;
   /** Return its standard output, or send that to our standard error, in place of sharing ours. */
   stdout?: 'capture' | 'stderr';
@@ -37,6 +38,7 @@ export async function runProcess(command: Command, { log, signal }: Context): Pr
   const reclaimTerminal = log.yieldTerminal();
   const child = spawn(command.file, command.args.map(fitArgument), {
     env: command.env,
+    cwd: command.cwd,
     detached: !interactive,
     stdio: ['inherit', stdout, 'inherit', command.fd3 === undefined ? 'ignore' : 'pipe'],
   });

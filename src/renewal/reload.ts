@@ -1,6 +1,9 @@
+import { existsSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { type AcmeError, toAcmeError } from '../base/errors.ts';
 import { recordFailure } from './failure.ts';
 import type { Run } from './run.ts';
+import type { Configuration } from './settings.ts';
 import type { Task } from './task.ts';
 
 export interface Reload {
@@ -8,12 +11,20 @@ export interface Reload {
   result: { error?: AcmeError };
 }
 
+/** The config's folder, so that `./reload.sh` means under cron what it meant by hand; unless we may not enter it. */
+export function reloadFolder({ file }: Configuration): string | undefined {
+  return file && existsSync(`${dirname(file)}/.`) ? dirname(file) : undefined;
+}
+
 /** Runs a command once for all the certificates that owe it. One that has left the settings is owed no longer. */
 export async function reload(run: Run, command: string, owing: Reload[]): Promise<void> {
   let failure: AcmeError | undefined;
   try {
-    if (command) await run.hooks().runShell(command, run.context, owing[0]?.task.spec.settings.hookTimeout);
-    if (command) run.context.log.done(`ran ${command}`);
+    if (command) {
+      const where = { cwd: reloadFolder(run.config), timeout: owing[0]?.task.spec.settings.hookTimeout };
+      await run.hooks().runShell(command, where, run.context);
+      run.context.log.done(`ran ${command}`);
+    }
   } catch (error) {
     failure = toAcmeError(error);
     run.context.log.error(`${run.describe(failure)}; it will be tried again on the next run`);

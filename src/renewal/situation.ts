@@ -4,7 +4,7 @@ import { attempt } from '../base/errors.ts';
 import type { CertificateStore, Live } from '../store/certificates.ts';
 import type { Origin } from '../store/state.ts';
 import type { Situation } from './plan.ts';
-import type { CertificateSpec } from './settings.ts';
+import { accountStoreOf, type CertificateSpec } from './settings.ts';
 
 export function originOf({ ca, explicitKeyType, settings }: CertificateSpec): Origin {
   return { ca: ca.directoryUrl, keyType: explicitKeyType, profile: settings.profile };
@@ -53,9 +53,10 @@ export function fingerprintsOf(
 ): NonNullable<Situation['fingerprints']> {
   // A function's definitions hold every variable of its config, some of which may differ on each run.
   const hooks = settings.hook.map((hook) => (hook.kind === 'function' ? hook.name : [hook.path, modified(hook.path)]));
+  const accountUrl = attempt(() => accountStoreOf({ settings, ca }).url);
   const chosen = { ...settings, hook: hooks, umask: 0, acceptTerms: 0 };
   return {
-    settings: checksumOf(JSON.stringify([names, chosen, configFile && modified(configFile)])),
+    settings: checksumOf(JSON.stringify([names, chosen, accountUrl, configFile && modified(configFile)])),
     order: checksumOf(ca.directoryUrl, settings.account, ...names.toSorted()),
   };
 }

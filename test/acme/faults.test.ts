@@ -158,3 +158,13 @@ describe('what the CA sends is checked', () => {
     expect([user.liveIndex(), await user.verdict()]).toEqual([0, validFor(NAME)]);
   });
 });
+
+test('a CA that gives nonces only to HEAD is asked that way', async () => {
+  const ca = await startCa();
+  ca.inject('newNonce', { times: Infinity, when: ({ method }) => method === 'GET', reply: { status: 405 } });
+  await new Site(ca).renewed();
+  expect(ca.requests.filter(({ endpoint }) => endpoint === 'newNonce').map(({ method }) => method)).toEqual([
+    'GET',
+    'HEAD',
+  ]);
+});

@@ -64,6 +64,8 @@ test.each([
   [['renew', '--forc'], 'Did you mean --force?'],
   [['renwe'], '"renwe" is not a command'],
   [['renew', '-c', 'nowhere.yaml'], 'nowhere.yaml does not exist'],
+  [['renew', 'a.test'], 'with --only ALIAS'],
+  [['renew', '-f', 'www'], 'is a folder'],
   [['renew', '--algo', 'dsa'], '--algo: expected one of'],
   [['renew', '--only', 'c.test'], 'There are: a.test, b.test'],
 ])('%j exits 2 and changes nothing', async (args, message) => {

@@ -139,7 +139,11 @@ test.each([
   ['formats: [pkcs12]', 'pkcs12 needs a password'],
   ['duckdns:\n  token: ${NOT_SET}', 'config.yaml:3: duckdns.token: the environment variable NOT_SET is not set'],
   ['duckdns:\n  token: <your token>', 'this is a placeholder'],
-  ['duckdns:\n  token_file: nowhere', 'config.yaml:3: duckdns.token_file: nowhere does not exist'],
+  ['duckdns:\n  token_file: no.token', 'config.yaml:3: duckdns.token_file: no.token does not exist'],
+  ['email: a@b.test', 'Did you mean "contact"?'],
+  ['webroot: /var/www', 'Did you mean "wellknown"?'],
+  ['reload: …', 'config.yaml:2: reload: this is a placeholder'],
+  ['reload:systemctl reload nginx', 'a space after each colon'],
   ['listen: ":81"', 'config.yaml:2: Map keys must be unique'],
   [
     'certificates:\n  w:\n    domains: [*.a.test]',
@@ -163,6 +167,8 @@ test.each([
   'duckdns:\n  token: |hunter2-hunter2',
   'duckdns:\n  token: *hunter2-hunter2',
   'notify_url: hunter2-hunter2',
+  'duckdns:\n  token_file: hunter2-hunter2',
+  'notify_url_file: https://a.test/hunter2',
 ])('the error for %j leaves the secret out', async (text) => {
   const { errors } = await load({ 'config.yaml': `listen: ":80"\n${text}\n` });
   expect(errors).toHaveLength(1);

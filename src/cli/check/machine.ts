@@ -7,8 +7,9 @@ import { importExports } from '../../base/modules.ts';
 import { PROTOCOL } from '../../hooks/arguments.ts';
 import type { HookSpec } from '../../hooks/events.ts';
 import { headOf } from '../../hooks/program.ts';
+import { reloadFolder } from '../../renewal/reload.ts';
 import type { Run } from '../../renewal/run.ts';
-import { accountStoreOf, type CertificateSpec, lockFileOf } from '../../renewal/settings.ts';
+import { accountStoreOf, type CertificateSpec, type Configuration, lockFileOf } from '../../renewal/settings.ts';
 import { Layout } from '../../store/layout.ts';
 import type { Checklist } from './checklist.ts';
 
@@ -37,6 +38,13 @@ export async function checkMachine(
   for (const file of [...secretFiles, ...keys]) {
     if (modeOf(file) & 0o004) list.warn('permissions', `every user can read ${file}. Run: chmod o-r ${file}`);
   }
+  for (const [name, value = ''] of Object.entries(process.env)) {
+    if (!config.secrets.includes(value.trim())) continue;
+    list.warn(
+      'settings',
+      `cron and systemd will not see your shell's ${name}. Put it in a file, named by the setting's _file key.`,
+    );
+  }
   for (const { settings } of specs) {
     await list.check('permissions', async () => {
       const { gid } = await run.access(settings);
@@ -48,7 +56,7 @@ export async function checkMachine(
     });
     for (const hook of settings.hook) await list.check('hook', () => checkHook(hook, config.env));
     const { reload } = settings;
-    if (reload) await list.check('reload', () => checkReload(reload, config.env, list));
+    if (reload) await list.check('reload', () => checkReload(reload, config, list));
   }
 }
 
@@ -92,9 +100,10 @@ async function checkHook(hook: HookSpec, env: NodeJS.ProcessEnv): Promise<string
   return modeOf(file) & 0o111 ? `${file} can be run` : undefined;
 }
 
-function checkReload(command: string, env: NodeJS.ProcessEnv, list: Checklist): string {
+function checkReload(command: string, config: Configuration, list: Checklist): string {
+  const { env } = config;
   const shell = (PATH: string | undefined, ...args: string[]): SpawnSyncReturns<string> =>
-    spawnSync('/bin/sh', args, { env: { ...env, PATH }, encoding: 'utf8' });
+    spawnSync('/bin/sh', args, { env: { ...env, PATH }, cwd: reloadFolder(config), encoding: 'utf8' });
   const { status, stderr } = shell(env.PATH, '-n', '-c', command);
   if (status !== 0) throw invalidInput(`the shell cannot parse it: ${stderr.trim()}`, 'Correct its quoting.');
   const [, program] = /^([\w./-]+)(\s|$)/.exec(command) ?? [];

@@ -63,10 +63,13 @@ function probeHttp(run: Run, { spec, domain, addresses }: Candidate, port: numbe
   const proof = madeUpProof('http-01', domain);
   const url = `http://${urlHost(domain)}${port === 80 ? '' : `:${port}`}${CHALLENGE_PATH}${proof.token}`;
   const { wellknown, listen } = spec.settings;
+  const asRoot = wellknown?.endsWith('acme-challenge')
+    ? ''
+    : ` If that is its root folder, set wellknown to ${wellknown}${CHALLENGE_PATH}`;
   const fix =
     listen || !wellknown
       ? `Port ${port} has to reach this machine's listener.`
-      : `Have the web server serve ${wellknown} at ${CHALLENGE_PATH}.`;
+      : `Have the web server serve ${wellknown} at ${CHALLENGE_PATH}.${asRoot}`;
   return whilePublished(run, spec, proof, run.context, async () => {
     const silent = new Map<string, string>();
     for (const address of addresses) {

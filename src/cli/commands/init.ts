@@ -1,4 +1,5 @@
 import { existsSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { invalidInput } from '../../base/errors.ts';
 import { locate } from '../../config/locate.ts';
 import { quote } from '../../hooks/shell.ts';
@@ -15,7 +16,13 @@ export async function run(invocation: Invocation): Promise<number> {
   const hasNames = invocation.has('--duckdns') || invocation.has('--domain');
   const schedule = invocation.has('--systemd') ? systemdUnits : invocation.has('--cron') ? cronLine : undefined;
   if (schedule && !hasNames) {
-    print(schedule(existingConfig(given)));
+    const file = existingConfig(given);
+    if (!given && dirname(file) !== process.cwd()) {
+      invocation.context.log.warn(
+        `there is no config in this folder, so this schedules ${file}; --config names another`,
+      );
+    }
+    print(schedule(file));
     return 0;
   }
 
@@ -30,7 +37,9 @@ export async function run(invocation: Invocation): Promise<number> {
   const settings = settingsFromFlags(invocation);
   const findToken = async (): Promise<string> => {
     if (existsSync(places.token)) return '';
-    return process.env.DUCKDNS_TOKEN?.trim() || (isInteractive ? askForToken() : '');
+    const text = process.env.DUCKDNS_TOKEN?.trim() || (isInteractive ? await askForToken() : '');
+    // People paste the whole update URL from DuckDNS's instructions.
+    return /[?&]token=([^&\s]+)/.exec(text)?.[1] ?? text;
   };
   const answers = await (hasNames ? answersFromFlags(invocation, settings, findToken) : askAll(settings, findToken));
   const lacksToken = answers.token === '' && !existsSync(places.token);
@@ -51,7 +60,8 @@ function existingConfig(given: string | undefined): string {
 }
 
 function printNextSteps(acme: string, places: Places, answers: Answers, schedule: string | undefined): void {
-  if (needsDnsProvider(answers)) print(`\nSet dns.provider and its settings in ${places.config}; see "man acme".`);
+  if (needsDnsProvider(answers))
+    print(`\nSet dns.provider and its settings in ${places.config}; see docs/challenges.md.`);
   print(`\nNext:\n  ${acme} register --accept-terms\n  ${acme} check\n  ${acme} renew`);
   print(schedule ? `\n${schedule}` : `  ${acme} init --cron    # prints the line for "crontab -e"`);
 }

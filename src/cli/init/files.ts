@@ -29,7 +29,11 @@ export function writeSetUp(places: Places, answers: Answers): void {
   if (token !== undefined && entryAt(places.token)) print(`Kept ${places.token}`);
   else if (token !== undefined) create(places.token, token && `${token}\n`, 0o600);
   create(places.domains, `# One certificate a line.\n${domains}\n`, 0o644);
-  create(places.config, `# "man acme" lists every setting.\n${configText(answers)}`, 0o644);
+  create(
+    places.config,
+    `# docs/settings.md, which comes with acme, lists every setting.\n${configText(answers)}`,
+    0o644,
+  );
 }
 
 function create(path: string, text: string, mode: number): void {
