@@ -1,7 +1,7 @@
 import type { Context } from '../base/context.ts';
-import { explain, invalidInput } from '../base/errors.ts';
+import { invalidInput } from '../base/errors.ts';
 import { allOf, type Loaded, type Need, readConfiguration } from '../config/load.ts';
-import { reportUnusable } from '../renewal/renew.ts';
+import { reportUnstarted } from '../renewal/renew.ts';
 import { Run } from '../renewal/run.ts';
 import type { Configuration, Settings } from '../renewal/settings.ts';
 import type { Parsed } from './parser.ts';
@@ -50,11 +50,7 @@ export class Invocation {
   async loadUnattended(): Promise<Configuration> {
     const loaded = await this.read('renewal');
     const { config, errors } = loaded;
-    if (errors.length > 0 && (config.settings.metricsFile || config.settings.notifyUrl)) {
-      await reportUnusable(config, allOf(errors), this.context).catch((error: unknown) =>
-        this.context.log.warn(explain(error)),
-      );
-    }
+    if (errors.length > 0) await reportUnstarted(config, allOf(errors), this.context);
     return this.#accept(loaded);
   }
 

@@ -2,7 +2,7 @@ import { describe, expect, test } from 'vitest';
 import { DAY, MINUTE } from '../../src/base/time.ts';
 import { splitChain } from '../../src/pki/pem.ts';
 import type { Fault } from '../../src/testing/faults.ts';
-import { inParallel, NAME, newKey, type Site, site, startCa } from '../support/fault-site.ts';
+import { inParallel, NAME, newKey, Site, site, startCa } from '../support/fault-site.ts';
 import { validFor } from '../support/index.ts';
 
 const ENDPOINTS = [

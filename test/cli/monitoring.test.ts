@@ -90,3 +90,12 @@ test('a metrics folder that is missing is named, and costs no certificate', asyn
   expect(await home.acme(['renew'])).toMatchObject({ code: 1, stderr });
   expect(home.exists('certs/a.test/cert.pem')).toBe(true);
 });
+
+test('a run that cannot even write its lock still notifies', async () => {
+  const receiver = await startService(() => ({ body: 'ok' }));
+  const { home } = await startSite({ notify_url: receiver.url, lock_file: 'domains.txt/lock' });
+  expect((await home.acme(['renew'])).code).toBe(1);
+  expect(receiver.requests.map(({ body }) => JSON.parse(body))).toMatchObject([
+    { event: 'failure', failures: [{ alias: null, error: expect.stringContaining('domains.txt') }] },
+  ]);
+});

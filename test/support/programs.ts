@@ -5,7 +5,7 @@ import { createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { delimiter, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { afterAll, onTestFinished } from 'vitest';
+import { afterAll, onTestFinished, TestRunner } from 'vitest';
 
 /** Debian keeps servers in /usr/sbin, which is not on an ordinary user's PATH. */
 export const PATH = [process.env.PATH, '/usr/sbin'].filter(Boolean).join(delimiter);
@@ -96,6 +96,8 @@ export interface Child {
 
 /** Starts a child that is stopped after the test, if it still runs. */
 export function start(command: string, args: readonly string[] = [], options: RunOptions = {}): Child {
+  // So that no test has to declare the everyday tools, openssl above all.
+  if (!command.includes('/') && !installed(command)) TestRunner.getCurrentTest()?.context.skip();
   const child = spawn(command, args, { cwd: options.cwd, env: { PATH, ...options.env } });
   const text = { stdout: '', stderr: '', both: '' };
   for (const stream of ['stdout', 'stderr'] as const) {
