@@ -2,6 +2,7 @@
 import { join } from 'node:path';
 import type { Solver } from '../acme/solver.ts';
 import { checksumOf } from '../base/checksum.ts';
+import { cached } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
 import { abortError, codeOf, toAcmeError } from '../base/errors.ts';
 import { RunLog } from '../store/runs.ts';
@@ -48,7 +49,10 @@ async function perform(run: Run, options: RenewOptions): Promise<Report> {
   };
   const history = runLogOf(config, options.only);
   const { times } = history.job;
-  const gap = (): number => options.gap ?? expectedGap(recordRun(times, clock.now()));
+  // Every plan asks for it, but only a corrected clock changes it.
+  const gaps = new Map<unknown, number>();
+  const gap = (): number =>
+    options.gap ?? cached(gaps, run.clockFault, () => expectedGap(recordRun(times, clock.now())));
   try {
     await run.hooks().emit('startup', [{}], run.context);
     if (settings.acceptTerms && config.certificates.length === 0 && accountStoreOf(config).key === undefined) {
