@@ -1,4 +1,5 @@
 import { createHash, type KeyObject } from 'node:crypto';
+import { settleAll } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
 import { AcmeError, codeOf } from '../base/errors.ts';
 import { parseJson } from '../base/json.ts';
@@ -7,9 +8,9 @@ import { isTransient, retryAfter } from '../net/retry.ts';
 import { isIp, normalizeName } from '../pki/names.ts';
 import type { Session } from './account.ts';
 import { thumbprintOf } from './jws.ts';
-import { type Polled, poll } from './poll.ts';
+import { type Polled, poll, resourceRequest } from './poll.ts';
 import { describeProblem, hintFor } from './problem.ts';
-import { type Authorization, AuthorizationSchema, type Challenge, ChallengeSchema } from './resources.ts';
+import { type Authorization, AuthorizationSchema, type Challenge, ChallengeSchema, type Order } from './resources.ts';
 import type { Proof } from './solver.ts';
 import type { Post } from './transport.ts';
 
@@ -17,6 +18,10 @@ const VALIDATION_TIMEOUT = 5 * MINUTE;
 
 export async function getAuthorization(session: Session, url: string, context: Context): Promise<Authorization> {
   return (await session.transport.post(session, authorizationRequest(url, context), context)).value;
+}
+
+export function getAuthorizations(session: Session, order: Order, context: Context): Promise<Authorization[]> {
+  return settleAll(order.authorizations.map((url) => getAuthorization(session, url, context)));
 }
 
 /** RFC 8555 §7.5.2. */
@@ -31,6 +36,11 @@ export function nameOf({ identifier, wildcard }: Authorization): string {
   return wildcard && !value.startsWith('*.') ? `*.${value}` : value;
 }
 
+/** A token becomes a file name and a hook's argument, so it must be base64url and nothing else (RFC 8555 §8.1). */
+export function isToken(text: string): boolean {
+  return /^[\w-]{1,200}$/.test(text);
+}
+
 /** What must be published for an authorization's challenge of the given type. */
 export function proofFor(authorization: Authorization, type: string, accountKey: KeyObject): Proof {
   const name = nameOf(authorization);
@@ -41,10 +51,9 @@ export function proofFor(authorization: Authorization, type: string, accountKey:
       hint: `It offers ${offered}; set "challenge" to one of those.`,
     });
   }
-  // The token becomes a file name and a hook's argument, so it must be base64url and nothing else (§8.1).
   const { token = '' } = challenge;
   const needsToken = token !== '' || ['http-01', 'dns-01', 'tls-alpn-01'].includes(type);
-  if (needsToken && !/^[\w-]{1,200}$/.test(token)) {
+  if (needsToken && !isToken(token)) {
     throw new AcmeError('malformed', `the CA's challenge token for ${name} is not base64url`);
   }
   const keyAuthorization = `${token}.${thumbprintOf(accountKey)}`;
@@ -129,14 +138,6 @@ export function authorizationFailure(authorization: Authorization): AcmeError {
   });
 }
 
-function authorizationRequest(url: string, { clock }: Context): Post<Polled<Authorization>> {
-  const what = 'the authorization';
-  return {
-    url,
-    what,
-    read: (reply) => ({
-      value: { ...parseJson(AuthorizationSchema, reply.body, what), url },
-      retryAt: retryAfter(reply, clock.now()),
-    }),
-  };
+function authorizationRequest(url: string, context: Context): Post<Polled<Authorization>> {
+  return resourceRequest(AuthorizationSchema, 'the authorization', url, context);
 }

@@ -7,7 +7,7 @@ import { type Chain, verifyChain } from '../pki/certificate.ts';
 import type { Csr } from '../pki/csr.ts';
 import { withoutWildcard } from '../pki/names.ts';
 import type { Session } from './account.ts';
-import { authorizationFailure, deactivateAuthorization, getAuthorization, nameOf } from './authorization.ts';
+import { authorizationFailure, deactivateAuthorization, getAuthorizations, nameOf } from './authorization.ts';
 import { downloadChain } from './certificate.ts';
 import { createOrder, finalizeOrder, type OrderOptions, orderFailure } from './order.ts';
 import { isProblem } from './problem.ts';
@@ -46,7 +46,7 @@ export async function authorizeOrder(
     const revalidate = options.revalidate && count === 1;
     if (order.status === 'ready' && !revalidate) return order;
 
-    const authorizations = await getAuthorizations(session, order, names, context);
+    const authorizations = await ownAuthorizations(session, order, names, context);
     const valid = authorizations.filter(({ status }) => status === 'valid');
     if (revalidate && valid.length > 0) {
       await settleAll(valid.map(({ url }) => deactivateAuthorization(session, url, context)));
@@ -85,13 +85,13 @@ export async function completeOrder(
   throw new AcmeError('bad-certificate', "the CA's certificate was not used: it has expired already");
 }
 
-async function getAuthorizations(
+async function ownAuthorizations(
   session: Session,
   order: Order,
   names: readonly string[],
   context: Context,
 ): Promise<Authorization[]> {
-  const authorizations = await settleAll(order.authorizations.map((url) => getAuthorization(session, url, context)));
+  const authorizations = await getAuthorizations(session, order, context);
   // The name goes into file names, DNS updates and hook arguments, so it has to be one of ours.
   const ours = new Set(names.map(withoutWildcard));
   const foreign = authorizations.map(nameOf).find((name) => !ours.has(withoutWildcard(name)));

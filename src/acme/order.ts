@@ -2,10 +2,10 @@ import type { Context } from '../base/context.ts';
 import { AcmeError } from '../base/errors.ts';
 import { parseJson } from '../base/json.ts';
 import { MINUTE } from '../base/time.ts';
-import { isTransient, retryAfter, withRetries } from '../net/retry.ts';
+import { isTransient, withRetries } from '../net/retry.ts';
 import { isIp } from '../pki/names.ts';
 import type { Session } from './account.ts';
-import { type Polled, poll } from './poll.ts';
+import { type Polled, poll, resourceRequest } from './poll.ts';
 import { describeProblem, hintFor, isProblem } from './problem.ts';
 import { type Directory, type Order, OrderSchema } from './resources.ts';
 import { locationIn, type Post } from './transport.ts';
@@ -115,14 +115,6 @@ function submit(session: Session, order: Order, csr: Buffer, context: Context): 
   });
 }
 
-function orderRequest(url: string, { clock }: Context): Post<Polled<Order>> {
-  const what = 'the order';
-  return {
-    url,
-    what,
-    read: (reply) => ({
-      value: { ...parseJson(OrderSchema, reply.body, what), url },
-      retryAt: retryAfter(reply, clock.now()),
-    }),
-  };
+function orderRequest(url: string, context: Context): Post<Polled<Order>> {
+  return resourceRequest(OrderSchema, 'the order', url, context);
 }

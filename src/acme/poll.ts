@@ -1,6 +1,10 @@
+import type * as v from 'valibot';
 import type { Context } from '../base/context.ts';
 import { AcmeError } from '../base/errors.ts';
+import { parseJson } from '../base/json.ts';
 import { formatDuration, SECOND } from '../base/time.ts';
+import { retryAfter } from '../net/retry.ts';
+import type { Post } from './transport.ts';
 
 const FIRST_DELAY = 25;
 const GROWTH = 2.5;
@@ -10,6 +14,23 @@ const LONGEST_DELAY = 10 * SECOND;
 export interface Polled<T> {
   value: T;
   retryAt?: Date;
+}
+
+/** A POST-as-GET of the resource at `url`, which keeps the reply's Retry-After. */
+export function resourceRequest<T extends object>(
+  schema: v.GenericSchema<unknown, T>,
+  what: string,
+  url: string,
+  { clock }: Context,
+): Post<Polled<T & { url: string }>> {
+  return {
+    url,
+    what,
+    read: (reply) => ({
+      value: { ...parseJson(schema, reply.body, what), url },
+      retryAt: retryAfter(reply, clock.now()),
+    }),
+  };
 }
 
 export interface Poll<T> {

@@ -1,6 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { join } from 'node:path';
+import { isToken } from '../acme/authorization.ts';
 import { CHALLENGE_PATH, HttpResponder } from '../challenges/http-responder.ts';
 import type { Configuration } from '../renewal/settings.ts';
 
@@ -23,7 +24,7 @@ export class ChallengeHandler {
     const token = url.startsWith(CHALLENGE_PATH) ? url.slice(CHALLENGE_PATH.length) : '';
     this.responder.handle(request, response, () => {
       // Base64url only, so a request cannot name any file outside the folder.
-      if (!/^[\w-]{1,200}$/.test(token)) return pass();
+      if (!isToken(token)) return pass();
       Promise.any(this.#folders.map((folder) => readFile(join(folder, token)))).then((answer) => {
         if (!response.headersSent) response.writeHead(200, { 'content-type': 'application/octet-stream' }).end(answer);
       }, pass);

@@ -1,6 +1,6 @@
 import type { KeyObject } from 'node:crypto';
 import { createAccount, findAccount, requestBinding, type Session, updateAccount } from '../acme/account.ts';
-import { authorizationFailure, getAuthorization, nameOf, proofFor, validate } from '../acme/authorization.ts';
+import { authorizationFailure, getAuthorizations, nameOf, proofFor, validate } from '../acme/authorization.ts';
 import type { Ca } from '../acme/ca.ts';
 import { downloadChain, revokeCertificate } from '../acme/certificate.ts';
 import { authorizeOrder, completeOrder, orderSlot } from '../acme/issuance.ts';
@@ -11,13 +11,14 @@ import type { Account, Authorization, Order } from '../acme/resources.ts';
 import type { RevocationReason } from '../acme/revocation-reasons.ts';
 import type { Proof, Solver } from '../acme/solver.ts';
 import { Transport } from '../acme/transport.ts';
-import { KeyedQueue, Semaphore, settleAll } from '../base/concurrency.ts';
+import { KeyedQueue, Semaphore } from '../base/concurrency.ts';
 import { type Context, Logger } from '../base/context.ts';
 import { invalidInput, toAcmeError } from '../base/errors.ts';
 import { sharedSignal, untilAborted } from '../base/signal.ts';
 import { systemClock } from '../base/time.ts';
 import { guardProviders, guardSolver } from '../config/plugins.ts';
 import type { HttpClient } from '../net/http.ts';
+import { withRoots } from '../net/trust.ts';
 import { factsOf, readCertificate } from '../pki/certificate.ts';
 import { createCsr, readCsr } from '../pki/csr.ts';
 import { readKey } from '../pki/keys.ts';
@@ -89,7 +90,7 @@ export class AcmeClient {
   async getAuthorizations(order: Order, options: Abortable = {}): Promise<Authorization[]> {
     check('order', order, 'order');
     check('abortable', options);
-    return this.#signed(options, (session, context) => authorizationsOf(session, order, context));
+    return this.#signed(options, (session, context) => getAuthorizations(session, order, context));
   }
 
   /** What to publish for the authorization's challenge of that type. */
@@ -200,9 +201,7 @@ export class AcmeClient {
   /** Loading undici sets globals, which importing this package must not do. */
   #connect(): Promise<{ http: HttpClient; transport: Transport }> {
     this.#network ??= import('../net/http.ts').then(({ HttpClient }) => {
-      const { trust } = this.#ca;
-      const roots = [...(trust?.roots ?? []), ...(trust?.pinned ? [] : (this.#options.roots ?? []))];
-      const http = new HttpClient({ trust: { ...trust, roots } });
+      const http = new HttpClient({ trust: withRoots(this.#ca.trust, () => this.#options.roots ?? []) });
       return { http, transport: new Transport(this.#ca, http) };
     });
     return this.#network;
@@ -238,13 +237,9 @@ function normalize(names: readonly string[]): string[] {
   return [...new Set(names.map(normalizeName))];
 }
 
-function authorizationsOf(session: Session, order: Order, context: Context): Promise<Authorization[]> {
-  return settleAll(order.authorizations.map((url) => getAuthorization(session, url, context)));
-}
-
 /** Without this, a forgotten challenge would show only as a time-out, ten minutes later. */
 async function requireAnswers(session: Session, order: Order, context: Context): Promise<void> {
-  const open = (await authorizationsOf(session, order, context)).find(
+  const open = (await getAuthorizations(session, order, context)).find(
     ({ status, challenges }) => status === 'pending' && challenges.every((challenge) => challenge.status === 'pending'),
   );
   if (open) throw invalidInput(`${nameOf(open)} has not been validated`, 'Call validate for it before finalize.');

@@ -11,6 +11,11 @@ export interface Trust {
   pinned?: boolean;
 }
 
+/** A CA's own trust with the user's roots added, unless it is pinned; then those are not even read. */
+export function withRoots(trust: Trust | undefined, more: () => readonly string[]): Trust {
+  return trust?.pinned ? trust : { roots: [...(trust?.roots ?? []), ...more()] };
+}
+
 /** Debian and Alpine; Fedora; openSUSE; the BSDs and macOS. */
 const SYSTEM_BUNDLES = [
   '/etc/ssl/certs/ca-certificates.crt',

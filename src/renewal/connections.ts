@@ -4,7 +4,7 @@ import { cached } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
 import { invalidInput } from '../base/errors.ts';
 import { HttpClient } from '../net/http.ts';
-import type { Trust } from '../net/trust.ts';
+import { type Trust, withRoots } from '../net/trust.ts';
 import { splitChain } from '../pki/pem.ts';
 import { readText } from '../store/disk.ts';
 import { openAccount } from './accounts.ts';
@@ -27,8 +27,8 @@ export class Connections {
     const { caBundle, insecure, proxy, proxyUser, noProxy, ipVersion, connectTimeout, httpTimeout: timeout } = settings;
     const options = { insecure, proxy, proxyUser, noProxy, ipVersion, connectTimeout, timeout };
     return cached(this.#clients, JSON.stringify([options, caBundle, trust]), () => {
-      const roots = [...(trust?.roots ?? []), ...(caBundle && !trust?.pinned ? readBundle(caBundle) : [])];
-      return new HttpClient({ ...options, trust: { ...trust, roots }, env: this.#env });
+      const widened = withRoots(trust, () => (caBundle ? readBundle(caBundle) : []));
+      return new HttpClient({ ...options, trust: widened, env: this.#env });
     });
   }
 

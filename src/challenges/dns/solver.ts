@@ -7,7 +7,7 @@ import { MINUTE } from '../../base/time.ts';
 import type { Resolver } from '../../net/resolver.ts';
 import type { Propagation } from './propagation.ts';
 import type { DnsProvider, TxtRecord } from './provider.ts';
-import { duckDnsSubdomain } from './providers/duckdns.ts';
+import { duckDnsSlot, duckDnsSubdomain } from './providers/duckdns.ts';
 
 /** DuckDNS's, for when no server told us. */
 const USUAL_TTL = MINUTE;
@@ -54,9 +54,8 @@ export function dnsSolver(
     type: 'dns-01',
     async slot(proof) {
       const { name } = await recordFor(proof);
-      // A DuckDNS subdomain holds one value, whoever sets it.
-      const subdomain = duckDnsSubdomain(name);
-      return subdomain ? `${subdomain}.duckdns.org` : provider?.slot?.(name);
+      // Also when it is a hook that talks to DuckDNS.
+      return duckDnsSlot(name) ?? provider?.slot?.(name);
     },
     async present(proof) {
       await provider?.add(await recordFor(proof), { signal });

@@ -14,6 +14,12 @@ export function duckDnsSubdomain(name: string): string | undefined {
   return /(?:^|\.)([a-z0-9-]+)\.duckdns\.org\.?$/.exec(name.toLowerCase())?.[1];
 }
 
+/** A subdomain holds one value, whoever sets it. */
+export function duckDnsSlot(recordName: string): string | undefined {
+  const subdomain = duckDnsSubdomain(recordName);
+  return subdomain && `${subdomain}.duckdns.org`;
+}
+
 export function duckDns({ token, url }: DuckDnsOptions, tools: ProviderTools): DnsProvider {
   function update(subdomain: string, change: Change): Promise<void> {
     // Without `txt`, even an empty one, DuckDNS would change or erase the subdomain's IP address.
@@ -37,10 +43,7 @@ export function duckDns({ token, url }: DuckDnsOptions, tools: ProviderTools): D
 
   return {
     name: 'duckdns',
-    slot(recordName) {
-      const subdomain = duckDnsSubdomain(recordName);
-      return subdomain && `${subdomain}.duckdns.org`;
-    },
+    slot: duckDnsSlot,
     async add(record, { signal }) {
       const subdomain = duckDnsSubdomain(record.name);
       if (!subdomain) throw foreignName(record.name);
