@@ -8,6 +8,8 @@ const LAYERS = [
   'index.ts',
   'cli',
   'library',
+  'import',
+  'diagnosis',
   'config',
   'renewal',
   'monitoring',

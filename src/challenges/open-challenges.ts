@@ -4,8 +4,8 @@ import * as v from 'valibot';
 import type { Proof, Solver } from '../acme/solver.ts';
 import { cached, Semaphore } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
+import { HEARTBEAT, livingHolder, thisProcess } from '../base/fs/lock-owner.ts';
 import { DAY, MINUTE, SECOND } from '../base/time.ts';
-import { HEARTBEAT, livingHolder, thisProcess } from '../store/files/lock-owner.ts';
 import type { Note, Notes } from '../store/store.ts';
 
 const PREFIX = 'cleanup ';

@@ -1,6 +1,7 @@
 import type { LogRecord, LogSink } from '../base/context.ts';
+import { printable } from '../base/text.ts';
 import { SECOND } from '../base/time.ts';
-import { type Descriptor, isTerminal, painterFor, printable, write } from './streams.ts';
+import { type Descriptor, isTerminal, painterFor, write } from './streams.ts';
 
 export interface OutputOptions {
   quiet: boolean;

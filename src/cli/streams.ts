@@ -40,8 +40,3 @@ export function painterFor(descriptor: Descriptor): Paint {
   const isColourful = !process.env.NO_COLOR && isTerminal(descriptor);
   return (colour, text) => (isColourful ? `\x1b[${COLOURS[colour]}m${text}\x1b[0m` : text);
 }
-
-/** Text from a server must not move the cursor or pass for a line of ours. */
-export function printable(text: string): string {
-  return text.replace(/[^ -~\u00a0-\uffff]+/g, ' ');
-}

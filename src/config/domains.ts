@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { attempt, invalidInput } from '../base/errors.ts';
+import { listFolder } from '../base/fs/disk.ts';
 import { checkWritten, located, readUserFile } from '../base/user-file.ts';
 import { isWildcard, normalizeName, withIpPrefix } from '../pki/names.ts';
-import { listFolder } from '../store/files/disk.ts';
 import { isPlaceholder } from './placeholder.ts';
 
 const MAX_NAMES = 1000;

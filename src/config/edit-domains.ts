@@ -2,9 +2,9 @@
 import { promises as fs, readFileSync, realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { codeOf } from '../base/errors.ts';
+import { giveTo, isDenied, orMissing, writeDurably } from '../base/fs/disk.ts';
+import { ownerToKeep } from '../base/fs/owner.ts';
 import { readUserFile, utf16Order } from '../base/user-file.ts';
-import { giveTo, isDenied, orMissing, writeDurably } from '../store/files/disk.ts';
-import { ownerToKeep } from '../store/files/owner.ts';
 import { parseDomains } from './domains.ts';
 
 /** A file's text with one character for each of its units, so that bytes of any code page come back as they were. */

@@ -1,8 +1,8 @@
 import { existsSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { attempt } from '../base/errors.ts';
+import { linkTarget, MAX_LINKS } from '../base/fs/disk.ts';
 import { readUserFile } from '../base/user-file.ts';
-import { linkTarget, MAX_LINKS } from '../store/files/disk.ts';
 
 export interface Search {
   /** From --config. */

@@ -11,7 +11,7 @@ import { systemClock } from '../base/time.ts';
 import { guardProviders } from '../config/plugins.ts';
 import type { Config } from '../config/tree.ts';
 import { normalizeName } from '../pki/names.ts';
-import { Daemon, type DaemonOptions } from '../renewal/daemon/daemon.ts';
+import { Daemon, type DaemonOptions } from '../renewal/scheduler/daemon.ts';
 import type { Configuration } from '../renewal/settings.ts';
 import { libraryError, libraryText } from './advice.ts';
 import { check } from './arguments.ts';

@@ -1,12 +1,12 @@
 // What `status()` reports. It only reads.
 import { attempt } from '../base/errors.ts';
 import { factsOf, readCertificate } from '../pki/certificate.ts';
-import { Timetable } from '../renewal/daemon/timetable.ts';
 import { NEVER } from '../renewal/on-demand/agenda.ts';
 import { lastFailureOf } from '../renewal/on-demand/renewals.ts';
 import { listedAliases } from '../renewal/report/abandoned.ts';
 import { readStatuses } from '../renewal/report/statuses.ts';
 import { choose } from '../renewal/run/batch.ts';
+import { Timetable } from '../renewal/scheduler/timetable.ts';
 import type { Configuration } from '../renewal/settings.ts';
 import type { AgendaEntry } from '../store/sharing.ts';
 import type { Store } from '../store/store.ts';

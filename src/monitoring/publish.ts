@@ -3,9 +3,9 @@
 import { dirname } from 'node:path';
 import type { Context } from '../base/context.ts';
 import { AcmeError, codeOf, messageOf, toAcmeError, withHint } from '../base/errors.ts';
+import { PUBLIC, writeFile } from '../base/fs/disk.ts';
+import { ownerToKeep } from '../base/fs/owner.ts';
 import type { HttpClient } from '../net/http.ts';
-import { PUBLIC, writeFile } from '../store/files/disk.ts';
-import { ownerToKeep } from '../store/files/owner.ts';
 import { type Alert, type Failure, isNews, type Notified, notifiedOf, outcomeAlert, warningAlert } from './alerts.ts';
 import { formatMetrics } from './metrics.ts';
 import { receiverFor } from './receivers.ts';

@@ -2,9 +2,9 @@
 import { statSync } from 'node:fs';
 import { checksumOf } from '../base/checksum.ts';
 import { attempt } from '../base/errors.ts';
+import { readText } from '../base/fs/disk.ts';
 import type { Clock } from '../base/time.ts';
 import { sameNames } from '../pki/names.ts';
-import { readText } from '../store/files/disk.ts';
 import { Layout } from '../store/files/layout.ts';
 import type { Origin, State } from '../store/state.ts';
 import type { Live, LiveFiles, StoredCertificate } from '../store/store.ts';

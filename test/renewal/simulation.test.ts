@@ -2,9 +2,9 @@
 import { rmSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { thisProcess } from '../../src/base/fs/lock-owner.ts';
 import { DAY, HOUR, MINUTE } from '../../src/base/time.ts';
 import type { Report } from '../../src/renewal/report/report.ts';
-import { thisProcess } from '../../src/store/files/lock-owner.ts';
 import { errorsOf, mostWithin, World } from '../support/world.ts';
 
 const LENGTH = 70 * DAY;

@@ -4,7 +4,7 @@ import { existsSync, promises as fs, lstatSync, readdirSync, readFileSync, write
 import { join } from 'node:path';
 import { vi } from 'vitest';
 import { Semaphore } from '../../src/base/concurrency.ts';
-import { thisProcess } from '../../src/store/files/lock-owner.ts';
+import { thisProcess } from '../../src/base/fs/lock-owner.ts';
 import { tempFolder } from '../support/programs.ts';
 
 const CHANGES = ['mkdir', 'rename', 'link', 'symlink', 'unlink', 'rm', 'chmod', 'open'] as const;

@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { AcmeError } from '../../src/base/errors.ts';
 import { DAY, HOUR } from '../../src/base/time.ts';
-import { Timetable } from '../../src/renewal/daemon/timetable.ts';
+import { Timetable } from '../../src/renewal/scheduler/timetable.ts';
 
 test("the failing deploy of other hosts' certificates is retried in time for the end of the one in service", () => {
   const [timetable, servedUntil] = [new Timetable(), 20 * HOUR];

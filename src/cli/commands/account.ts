@@ -2,13 +2,14 @@ import { mayBeAccountFault, type Session, updateAccount } from '../../acme/accou
 import { thumbprintOf } from '../../acme/jws.ts';
 import type { Context } from '../../base/context.ts';
 import { AcmeError } from '../../base/errors.ts';
+import { printable } from '../../base/text.ts';
 import { keyTypeOf } from '../../pki/keys.ts';
 import { rollOverKey } from '../../renewal/issue/account.ts';
 import { accountNameOf } from '../../renewal/issue/sessions.ts';
 import type { AccountSettings } from '../../renewal/settings.ts';
 import type { StoredAccount } from '../../store/store.ts';
 import type { Invocation } from '../invocation.ts';
-import { print, printable } from '../streams.ts';
+import { print } from '../streams.ts';
 
 type Action = (stored: StoredAccount, settings: AccountSettings, session: Session, context: Context) => Promise<void>;
 

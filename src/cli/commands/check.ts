@@ -4,16 +4,16 @@ import { cached } from '../../base/concurrency.ts';
 import { plural } from '../../base/time.ts';
 import { located } from '../../base/user-file.ts';
 import { integer } from '../../config/types.ts';
+import { checkAlerts } from '../../diagnosis/alerts.ts';
+import { checkCa, checkRules } from '../../diagnosis/ca.ts';
+import { Checklist } from '../../diagnosis/checklist.ts';
+import { checkMachine } from '../../diagnosis/machine.ts';
+import { checkName } from '../../diagnosis/names.ts';
+import { type Candidate, probe } from '../../diagnosis/probe.ts';
 import { withoutWildcard } from '../../pki/names.ts';
 import { httpForAlerts } from '../../renewal/report/tell-owner.ts';
 import { Services } from '../../renewal/services.ts';
 import type { CertificateSpec, Configuration, Settings } from '../../renewal/settings.ts';
-import { checkAlerts } from '../check/alerts.ts';
-import { checkCa, checkRules } from '../check/ca.ts';
-import { Checklist } from '../check/checklist.ts';
-import { checkMachine } from '../check/machine.ts';
-import { checkName } from '../check/names.ts';
-import { type Candidate, probe } from '../check/probe.ts';
 import type { Invocation } from '../invocation.ts';
 
 export async function run(invocation: Invocation): Promise<number> {

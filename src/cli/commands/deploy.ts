@@ -1,8 +1,8 @@
 import { plural } from '../../base/time.ts';
+import { cronWarning } from '../../diagnosis/deploy.ts';
 import { hasDeploySettings } from '../../renewal/deploy/deploy.ts';
 import { choose } from '../../renewal/run/batch.ts';
 import { deployNow } from '../../renewal/run/deploy-now.ts';
-import { cronWarning } from '../check/deploy.ts';
 import type { Invocation } from '../invocation.ts';
 
 export async function run(invocation: Invocation): Promise<number> {

@@ -1,18 +1,19 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { explain, invalidInput } from '../../base/errors.ts';
+import { printable } from '../../base/text.ts';
 import { formatDate, plural } from '../../base/time.ts';
 import { SETTING_NAMES, type SettingName, TABLE } from '../../config/table.ts';
 import { quote } from '../../hooks/shell.ts';
-import { readTree as readAcmeSh } from '../import/acme-sh/tree.ts';
-import { readTree as readCertbot } from '../import/certbot/tree.ts';
-import { refuseIfTaken, writeImport } from '../import/destination.ts';
-import { type Client, usualFolder } from '../import/find.ts';
-import type { OldTree, Values } from '../import/model.ts';
-import { type Plan, planImport } from '../import/plan.ts';
+import { readTree as readAcmeSh } from '../../import/acme-sh/tree.ts';
+import { readTree as readCertbot } from '../../import/certbot/tree.ts';
+import { refuseIfTaken, writeImport } from '../../import/destination.ts';
+import { type Client, usualFolder } from '../../import/find.ts';
+import type { OldTree, Values } from '../../import/model.ts';
+import { type Plan, planImport } from '../../import/plan.ts';
 import { settingsFromFlags } from '../init/flags.ts';
 import type { Invocation } from '../invocation.ts';
-import { print, printable } from '../streams.ts';
+import { print } from '../streams.ts';
 
 /** The flags that are written into the config. Others would contradict what the old tree says. */
 const ADDITIONS: SettingName[] = ['acceptTerms', 'caBundle', 'contact', 'ipVersion'];

@@ -3,7 +3,7 @@ import { dirname } from 'node:path';
 import { invalidInput } from '../../base/errors.ts';
 import { locate } from '../../config/locate.ts';
 import { quote } from '../../hooks/shell.ts';
-import { findTrees } from '../import/find.ts';
+import { findTrees } from '../../import/find.ts';
 import { type Answers, duckDnsToken, needsDnsProvider } from '../init/answers.ts';
 import { type Places, placesFor, writeSetUp } from '../init/files.ts';
 import { answersFromFlags, settingsFromFlags } from '../init/flags.ts';

@@ -1,5 +1,6 @@
 import type { Context } from '../../base/context.ts';
 import { attempt, explain } from '../../base/errors.ts';
+import { printable } from '../../base/text.ts';
 import { formatDate, formatDuration, formatTime } from '../../base/time.ts';
 import { needsPerson, type Status } from '../../monitoring/status.ts';
 import { expectedGap } from '../../renewal/plan/schedule.ts';
@@ -10,7 +11,7 @@ import { Services } from '../../renewal/services.ts';
 import { listAliases } from '../../store/files/peek.ts';
 import type { Store } from '../../store/store.ts';
 import type { Invocation } from '../invocation.ts';
-import { type Paint, painterFor, print, printable } from '../streams.ts';
+import { type Paint, painterFor, print } from '../streams.ts';
 
 const BAR_WIDTH = 10;
 const HEADINGS = ['ALIAS', 'NAMES', 'ISSUER', 'LIFE LEFT', 'RENEWS', 'STATE'];

@@ -1,6 +1,7 @@
+import { printable } from '../../base/text.ts';
 import { Services } from '../../renewal/services.ts';
 import type { Invocation } from '../invocation.ts';
-import { print, printable } from '../streams.ts';
+import { print } from '../streams.ts';
 
 export async function run(invocation: Invocation): Promise<number> {
   const config = await invocation.load('settings');

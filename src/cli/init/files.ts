@@ -2,7 +2,7 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { Document } from 'yaml';
 import { invalidInput } from '../../base/errors.ts';
-import { entryAt } from '../../store/files/disk.ts';
+import { entryAt } from '../../base/fs/disk.ts';
 import { print } from '../streams.ts';
 import type { Answers } from './answers.ts';
 

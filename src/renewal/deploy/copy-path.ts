@@ -2,8 +2,8 @@
 import { existsSync, promises as fs, lstatSync, readlinkSync, realpathSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { AcmeError } from '../../base/errors.ts';
+import { giveTo, MAX_LINKS, type Owner } from '../../base/fs/disk.ts';
 import { processIds, readProc } from '../../base/processes.ts';
-import { giveTo, MAX_LINKS, type Owner } from '../../store/files/disk.ts';
 import type { Layout } from '../../store/files/layout.ts';
 
 /** A link on the way is followed if root or we made it. Anyone else's could lead our key to any place that we may write. */

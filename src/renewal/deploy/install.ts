@@ -3,7 +3,7 @@ import { statSync } from 'node:fs';
 import { checksumOf } from '../../base/checksum.ts';
 import type { Context } from '../../base/context.ts';
 import { AcmeError, attempt, toAcmeError } from '../../base/errors.ts';
-import { entryAt } from '../../store/files/disk.ts';
+import { entryAt } from '../../base/fs/disk.ts';
 import type { CertificateFolder, StoredCertificate } from '../../store/store.ts';
 import { copiesSeen } from '../../store/transitions.ts';
 import { damageOf } from '../plan/causes.ts';

@@ -2,10 +2,10 @@ import { Transport } from '../../acme/transport.ts';
 import { cached } from '../../base/concurrency.ts';
 import type { Context } from '../../base/context.ts';
 import { invalidInput } from '../../base/errors.ts';
+import { readText } from '../../base/fs/disk.ts';
 import { HttpClient } from '../../net/http.ts';
 import { type Trust, withRoots } from '../../net/trust.ts';
 import { splitChain } from '../../pki/pem.ts';
-import { readText } from '../../store/files/disk.ts';
 import type { NetworkSettings, Target } from '../settings.ts';
 
 /** The connections of one run. A failure is shared too, so a CA that is down is tried only once. */

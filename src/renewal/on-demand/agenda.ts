@@ -2,7 +2,7 @@
 import type { Context } from '../../base/context.ts';
 import { HOUR, MINUTE, SECOND } from '../../base/time.ts';
 import type { Agenda } from '../../store/sharing.ts';
-import { FULL_ROUND } from '../daemon/timetable.ts';
+import { FULL_ROUND } from '../scheduler/timetable.ts';
 
 /** The time of a name that is not being renewed. It stays on the agenda, which so knows every on-demand folder. */
 export const NEVER = Number.MAX_SAFE_INTEGER;

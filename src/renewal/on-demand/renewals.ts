@@ -6,12 +6,12 @@ import { AcmeError, invalidInput, throwIfAborted, toAcmeError } from '../../base
 import { DAY, HOUR } from '../../base/time.ts';
 import type { Failure } from '../../store/state.ts';
 import type { Notes, Store } from '../../store/store.ts';
-import { FULL_ROUND, Timetable } from '../daemon/timetable.ts';
 import { isDeployOwed } from '../deploy/deploy.ts';
 import { renewCertificate } from '../renew.ts';
 import type { Result } from '../report/report.ts';
 import { concurrencyOf } from '../run/batch.ts';
 import { Job } from '../run/job.ts';
+import { FULL_ROUND, Timetable } from '../scheduler/timetable.ts';
 import { Services } from '../services.ts';
 import type { CertificateSpec, Configuration, Settings } from '../settings.ts';
 import { AgendaWorker, CLAIM, NEVER } from './agenda.ts';

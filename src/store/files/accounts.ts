@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import * as v from 'valibot';
+import { readText } from '../../base/fs/disk.ts';
 import { tryJson } from '../../base/json.ts';
-import { readText } from './disk.ts';
 
 const AccountIdSchema = v.object({ url: v.pipe(v.string(), v.url()) });
 

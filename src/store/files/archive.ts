@@ -1,11 +1,11 @@
 // A removed certificate's whole folder, kept as archive/<alias>/removed-<timestamp>/.
 import { realpathSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
+import { entryAt, linkTarget, listFolder, setLink } from '../../base/fs/disk.ts';
+import { move } from '../../base/fs/move.ts';
+import { ownerToKeep } from '../../base/fs/owner.ts';
 import { sameNames } from '../../pki/names.ts';
 import type { StoreSettings } from '../settings.ts';
-import { entryAt, linkTarget, listFolder, setLink } from './disk.ts';
-import { move } from './move.ts';
-import { ownerToKeep } from './owner.ts';
 import { listAliases, peek } from './peek.ts';
 
 type Folders = Pick<StoreSettings, 'baseDir' | 'certsDir'>;

@@ -2,9 +2,9 @@
 import * as fs from 'node:fs';
 import { dirname } from 'node:path';
 import { attempt, codeOf } from '../../base/errors.ts';
+import { type Access, cannotWrite, entryAt, makeFolder, temporaryName, writeFile } from '../../base/fs/disk.ts';
+import { ownerToKeep } from '../../base/fs/owner.ts';
 import { createModeFor } from './access.ts';
-import { type Access, cannotWrite, entryAt, makeFolder, temporaryName, writeFile } from './disk.ts';
-import { ownerToKeep } from './owner.ts';
 
 /** Undefined if it is missing or cannot be read. */
 export function readBookkeeping(file: string): string | undefined {

@@ -1,12 +1,12 @@
 import { existsSync, lstatSync, realpathSync } from 'node:fs';
 import { basename, dirname, join, relative } from 'node:path';
+import { entryAt, giveTo, listFolder, makeFolder, PRIVATE, remove } from '../../base/fs/disk.ts';
+import { move } from '../../base/fs/move.ts';
+import { isForeign, ownerToKeep, refuseForeign } from '../../base/fs/owner.ts';
 import { parseState } from '../state.ts';
 import { readBookkeeping } from './bookkeeping.ts';
-import { entryAt, giveTo, listFolder, makeFolder, PRIVATE, remove } from './disk.ts';
 import { isSwitch, Layout, parseStamped, SET_FILES } from './layout.ts';
 import { liveTimestamp } from './live.ts';
-import { move } from './move.ts';
-import { isForeign, ownerToKeep, refuseForeign } from './owner.ts';
 import { listAliases } from './peek.ts';
 
 const LIVE_NAMES = [...SET_FILES, 'ocsp.der'] as const;

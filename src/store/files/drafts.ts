@@ -3,10 +3,10 @@ import { promises as fs } from 'node:fs';
 import { join } from 'node:path';
 import { settleAll } from '../../base/concurrency.ts';
 import { AcmeError, codeOf } from '../../base/errors.ts';
-import * as disk from './disk.ts';
+import * as disk from '../../base/fs/disk.ts';
+import { ownerToKeep } from '../../base/fs/owner.ts';
 import { type Layout, parseDraft, SET_FILES, type SetContents, type SetFile } from './layout.ts';
 import { readAllowed } from './live.ts';
-import { ownerToKeep } from './owner.ts';
 
 export async function writeDraft(
   paths: Layout,

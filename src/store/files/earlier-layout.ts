@@ -1,5 +1,5 @@
 // Early builds kept each set in sets/T/, with `current → sets/T` and each live name linking to current/NAME.
-import { entryAt, linkTarget, listFolder } from './disk.ts';
+import { entryAt, linkTarget, listFolder } from '../../base/fs/disk.ts';
 import type { Layout } from './layout.ts';
 
 /**

@@ -1,9 +1,9 @@
 // What a certificate's folder has held, and keys from elsewhere that it keeps so that they are not lost.
 import { join } from 'node:path';
 import { attempt } from '../../base/errors.ts';
-import { entryAt, listFolder, PRIVATE, readText, writeDurably } from './disk.ts';
+import { entryAt, listFolder, PRIVATE, readText, writeDurably } from '../../base/fs/disk.ts';
+import { ownerToKeep, refuseForeign } from '../../base/fs/owner.ts';
 import type { Layout } from './layout.ts';
-import { ownerToKeep, refuseForeign } from './owner.ts';
 
 /** The text of each such file, live or not. */
 export function readAll({ folder }: Layout, kind: 'cert' | 'privkey'): string[] {

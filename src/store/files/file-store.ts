@@ -3,6 +3,9 @@ import { basename, dirname, join } from 'node:path';
 import { cached, KeyedQueue } from '../../base/concurrency.ts';
 import type { Context } from '../../base/context.ts';
 import { attempt, codeOf, invalidInput } from '../../base/errors.ts';
+import { type Access, entryAt, isDenied, listFolder, PRIVATE, remove } from '../../base/fs/disk.ts';
+import { type HeldLock, takeLock, waitForLock } from '../../base/fs/lock.ts';
+import { ownerToKeep, refuseForeign } from '../../base/fs/owner.ts';
 import type { Permissions, StoreSettings } from '../settings.ts';
 import type { Agenda, KeyAndChain, Lag } from '../sharing.ts';
 import type { AccountName, Store } from '../store.ts';
@@ -10,13 +13,10 @@ import { accessFor, createModeFor } from './access.ts';
 import { fileAgenda } from './agenda.ts';
 import { FileCertificate, type Surroundings } from './certificate.ts';
 import { Changes } from './changes.ts';
-import { type Access, entryAt, isDenied, listFolder, PRIVATE, remove } from './disk.ts';
 import { Journal } from './journal.ts';
 import { Layout } from './layout.ts';
 import { Leftovers } from './leftovers.ts';
 import { readKeyAndChain } from './live.ts';
-import { type HeldLock, takeLock, waitForLock } from './lock.ts';
-import { ownerToKeep, refuseForeign } from './owner.ts';
 import { FileAccount } from './stored-account.ts';
 
 /** The store of one host: dehydrated's certs/ and accounts/. */

@@ -1,10 +1,10 @@
 // Applies key_mode and key_group to a folder's files, and takes back what earlier values of them gave.
 import { dirname, join } from 'node:path';
 import { settleAll } from '../../base/concurrency.ts';
+import { type Access, entryAt, listFolder } from '../../base/fs/disk.ts';
+import { isForeign } from '../../base/fs/owner.ts';
 import { addMode, applyAccess } from './access.ts';
-import { type Access, entryAt, listFolder } from './disk.ts';
 import { type Layout, SET_FILES } from './layout.ts';
-import { isForeign } from './owner.ts';
 
 export type Grant = Pick<Access, 'mode' | 'gid'>;
 

@@ -4,12 +4,12 @@ import { closeSync, constants, fstatSync, openSync, readSync, writeFileSync } fr
 import { dirname } from 'node:path';
 import * as v from 'valibot';
 import { Semaphore } from '../../base/concurrency.ts';
+import { type Access, entryAt, isDenied } from '../../base/fs/disk.ts';
+import { waitForLock } from '../../base/fs/lock.ts';
+import { ownerToKeep } from '../../base/fs/owner.ts';
 import { tryJson } from '../../base/json.ts';
 import type { Note, Notes } from '../store.ts';
 import { replaceBookkeeping, withBookkeeping } from './bookkeeping.ts';
-import { type Access, entryAt, isDenied } from './disk.ts';
-import { waitForLock } from './lock.ts';
-import { ownerToKeep } from './owner.ts';
 
 /** How many lines a file may gain beyond twice those that it began with. */
 const SLACK = 500;

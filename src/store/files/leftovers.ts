@@ -1,5 +1,5 @@
+import { remove } from '../../base/fs/disk.ts';
 import { SECOND, systemClock } from '../../base/time.ts';
-import { remove } from './disk.ts';
 
 /** Long enough for a reader that was half-way through a path to have come out of it. */
 const GRACE = 20;

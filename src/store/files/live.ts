@@ -3,13 +3,13 @@ import { existsSync, readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { checksumOf } from '../../base/checksum.ts';
 import { attempt, codeOf } from '../../base/errors.ts';
+import { entryAt, isDenied, linkTarget, listFolder, type Owner, orMissing, readText } from '../../base/fs/disk.ts';
+import { isForeign } from '../../base/fs/owner.ts';
 import { isWholeChain, splitChain } from '../../pki/pem.ts';
 import type { KeyAndChain } from '../sharing.ts';
 import type { Inspection } from '../state.ts';
 import type { LiveFiles } from '../store.ts';
-import { entryAt, isDenied, linkTarget, listFolder, type Owner, orMissing, readText } from './disk.ts';
 import { type Layout, parseStamped, type SetFile } from './layout.ts';
-import { isForeign } from './owner.ts';
 
 interface Found<T> {
   content?: T;

@@ -2,11 +2,11 @@
 import { existsSync, promises as fs, realpathSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { settleAll } from '../../base/concurrency.ts';
+import * as disk from '../../base/fs/disk.ts';
+import { refuseForeign } from '../../base/fs/owner.ts';
 import { addMode } from './access.ts';
-import * as disk from './disk.ts';
 import { FORWARDS } from './earlier-layout.ts';
 import { type Layout, SET_FILES } from './layout.ts';
-import { refuseForeign } from './owner.ts';
 import { keep } from './stamped.ts';
 
 /** `inFlight` is the timestamp of the order in the state. */

@@ -2,13 +2,13 @@
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { attempt } from '../../base/errors.ts';
+import { linkTarget, listFolder } from '../../base/fs/disk.ts';
+import { ownerToKeep } from '../../base/fs/owner.ts';
 import { parseState, type State } from '../state.ts';
 import type { LiveFiles } from '../store.ts';
 import { readBookkeeping } from './bookkeeping.ts';
-import { linkTarget, listFolder } from './disk.ts';
 import { Layout } from './layout.ts';
 import { inspectLive } from './live.ts';
-import { ownerToKeep } from './owner.ts';
 
 /** What tells a certificate's folder from one that only holds others. */
 const TELLING = /^(state\.json|(privkey|cert|fullchain)(-\d+)?\.(pem|csr)(-revoked)?)$/;

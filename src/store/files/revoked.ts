@@ -1,7 +1,7 @@
 import { existsSync, promises as fs, realpathSync } from 'node:fs';
 import { join } from 'node:path';
+import { listFolder } from '../../base/fs/disk.ts';
 import { splitChain } from '../../pki/pem.ts';
-import { listFolder } from './disk.ts';
 import { Layout } from './layout.ts';
 import { chainToAdopt, leafOf } from './live.ts';
 import { listAliases } from './peek.ts';

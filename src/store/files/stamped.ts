@@ -2,8 +2,17 @@
 import { promises as fs, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { attempt } from '../../base/errors.ts';
+import {
+  duplicate,
+  entryAt,
+  isDenied,
+  isSameFile,
+  linkTarget,
+  listFolder,
+  type Owner,
+  setLink,
+} from '../../base/fs/disk.ts';
 import { SECOND } from '../../base/time.ts';
-import { duplicate, entryAt, isDenied, isSameFile, linkTarget, listFolder, type Owner, setLink } from './disk.ts';
 import {
   type Layout,
   parseDraft,

@@ -1,9 +1,9 @@
 import * as v from 'valibot';
+import { type Access, sync } from '../../base/fs/disk.ts';
 import { isRecord, tryJson } from '../../base/json.ts';
 import { mergeStates } from '../merge.ts';
 import { parseState, type State } from '../state.ts';
 import { readBookkeeping, replaceBookkeeping } from './bookkeeping.ts';
-import { type Access, sync } from './disk.ts';
 import type { Grant } from './grants.ts';
 import type { Layout } from './layout.ts';
 

@@ -2,11 +2,21 @@ import { existsSync, promises as fs } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import type { Account } from '../../acme/resources.ts';
 import { checksumOf } from '../../base/checksum.ts';
+import {
+  type Access,
+  entryAt,
+  makeFolder,
+  PRIVATE,
+  readText,
+  remove,
+  setLink,
+  sync,
+  writeDurably,
+} from '../../base/fs/disk.ts';
+import { ownerToKeep, refuseForeign } from '../../base/fs/owner.ts';
 import { SECOND } from '../../base/time.ts';
 import type { AccountName, StoredAccount } from '../store.ts';
 import { AccountStore, accountFolder } from './accounts.ts';
-import { type Access, entryAt, makeFolder, PRIVATE, readText, remove, setLink, sync, writeDurably } from './disk.ts';
-import { ownerToKeep, refuseForeign } from './owner.ts';
 
 /** In the order in which to change them. The key is last, so that it is never found beside another's address. */
 export const ACCOUNT_FILES = [

@@ -10,11 +10,11 @@ import { existsSync, promises as fs } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import * as v from 'valibot';
 import { settleAll } from '../../base/concurrency.ts';
+import * as disk from '../../base/fs/disk.ts';
+import { refuseForeign } from '../../base/fs/owner.ts';
 import { tryJson } from '../../base/json.ts';
 import { addMode } from './access.ts';
-import * as disk from './disk.ts';
 import { type Layout, parseStamped, SET_FILES, type SetFile, switchName } from './layout.ts';
-import { refuseForeign } from './owner.ts';
 
 /** What each name links to. One with no target does not exist. */
 export type Targets = Partial<Record<SetFile, string>>;

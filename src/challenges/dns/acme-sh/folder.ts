@@ -3,9 +3,9 @@ import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import type { Context } from '../../../base/context.ts';
 import { codeOf } from '../../../base/errors.ts';
+import { makeFolder, readText, remove, writeFile } from '../../../base/fs/disk.ts';
+import { withLock } from '../../../base/fs/lock.ts';
 import { SECOND } from '../../../base/time.ts';
-import { makeFolder, readText, remove, writeFile } from '../../../store/files/disk.ts';
-import { withLock } from '../../../store/files/lock.ts';
 import { decodeSaved, type Variables } from './env-file.ts';
 
 export const ACCOUNT_CONF = 'account.conf';

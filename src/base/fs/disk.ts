@@ -1,0 +1,194 @@
+// Reads are synchronous, since they are many and small. Writes are not, since each waits for the disk.
+import {
+  accessSync,
+  existsSync,
+  promises as fs,
+  lstatSync,
+  readdirSync,
+  readFileSync,
+  readlinkSync,
+  type Stats,
+  statSync,
+} from 'node:fs';
+import { basename, dirname, join } from 'node:path';
+import { settleAll } from '../concurrency.ts';
+import { AcmeError, codeOf, toAcmeError } from '../errors.ts';
+
+export interface Access {
+  /** The mode to create a file with; the umask or a default ACL narrows it. */
+  createMode: number;
+  /** The exact mode it gets, whatever the umask. */
+  mode?: number;
+  uid?: number;
+  gid?: number;
+  /** Whose it is where `uid` and `gid` do not say, as far as the file system lets us give it away. */
+  owner?: Owner;
+}
+
+export interface Owner {
+  uid: number;
+  gid: number;
+}
+
+/** Linux gives up on a path after as many symbolic links. */
+export const MAX_LINKS = 40;
+
+export const PRIVATE: Access = { createMode: 0o600 };
+export const PUBLIC: Access = { createMode: 0o644, mode: 0o644 };
+
+/** Undefined if there is no such file, or only a link to none. */
+export function readText(file: string): string | undefined {
+  return orMissing(() => readFileSync(file, 'utf8'));
+}
+
+/** Whether the operating system has refused us something for being who we are. */
+export function isDenied(error: unknown): boolean {
+  return codeOf(error) === 'EACCES' || codeOf(error) === 'EPERM';
+}
+
+/** Whether we lack this access to a path. One that is missing refuses nothing. */
+export function isRefused(path: string, wanted: number): boolean {
+  try {
+    accessSync(path, wanted);
+    return false;
+  } catch (error) {
+    return codeOf(error) !== 'ENOENT';
+  }
+}
+
+export function listFolder(folder: string): string[] {
+  return orMissing(() => readdirSync(folder).sort()) ?? [];
+}
+
+/** Undefined for anything but a symbolic link. */
+export function linkTarget(path: string): string | undefined {
+  try {
+    return orMissing(() => readlinkSync(path));
+  } catch (error) {
+    if (codeOf(error) === 'EINVAL') return undefined;
+    throw error;
+  }
+}
+
+/** Does not follow a link. */
+export function entryAt(path: string): Stats | undefined {
+  return orMissing(() => lstatSync(path, { throwIfNoEntry: false }));
+}
+
+export function orMissing<T>(read: () => T): T | undefined {
+  try {
+    return read();
+  } catch (error) {
+    if (['ENOENT', 'ENOTDIR', 'ELOOP'].includes(codeOf(error) ?? '')) return undefined;
+    throw error;
+  }
+}
+
+/** A file either keeps its old content or has all of the new. Sync its folder to make the new name durable. */
+export function writeFile(file: string, content: string | Buffer, access: Access = PRIVATE): Promise<void> {
+  return replace(file, async (temporary) => {
+    const handle = await fs.open(temporary, 'wx', access.mode === undefined ? access.createMode : 0o600);
+    try {
+      const { owner, uid = -1, gid = -1 } = access;
+      if (owner) await handle.chown(owner.uid, owner.gid).catch(unlessRefused);
+      if (uid !== -1 || gid !== -1) await handle.chown(uid, gid);
+      if (access.mode !== undefined) await handle.chmod(access.mode);
+      await handle.writeFile(content);
+      await handle.sync();
+    } finally {
+      await handle.close();
+    }
+  });
+}
+
+export async function writeDurably(file: string, content: string | Buffer, access?: Access): Promise<void> {
+  await writeFile(file, content, access);
+  await sync(dirname(file));
+}
+
+/** Points a name somewhere else with no moment in which it is missing. */
+export async function setLink(path: string, target: string, owner?: Owner): Promise<void> {
+  if (linkTarget(path) === target) return;
+  const create = (at: string): Promise<void> => fs.symlink(target, at).then(() => giveTo(owner, at));
+  await (entryAt(path) ? replace(path, create) : create(path));
+}
+
+/** For something that we have just created. It does not follow a link. */
+export async function giveTo(owner: Owner | undefined, path: string): Promise<void> {
+  if (owner) await fs.lchown(path, owner.uid, owner.gid).catch(unlessRefused);
+}
+
+/** Root may not give files away on NFS with root_squash, nor in some containers. */
+function unlessRefused(error: unknown): void {
+  if (!['EPERM', 'EINVAL', 'ENOTSUP'].includes(codeOf(error) ?? '')) throw error;
+}
+
+/** A second name for a file: a hard link, or a copy where the file system has none. */
+export async function duplicate(source: string, path: string): Promise<void> {
+  if (isSameFile(source, path)) return;
+  try {
+    await (entryAt(path) ? replace(path, (temporary) => fs.link(source, temporary)) : fs.link(source, path));
+  } catch {
+    const { mode, uid, gid } = statSync(source);
+    await writeFile(path, readFileSync(source), { ...PRIVATE, mode: mode & 0o777, owner: { uid, gid } });
+  }
+}
+
+/** Whether two names are hard links of one file. */
+export function isSameFile(one: string, other: string): boolean {
+  const [a, b] = [one, other].map((path) => orMissing(() => lstatSync(path, { bigint: true, throwIfNoEntry: false })));
+  return a !== undefined && a.ino === b?.ino && a.dev === b.dev;
+}
+
+/** Makes a file's content, or a folder's names, survive a power cut. */
+export async function sync(path: string): Promise<void> {
+  const handle = await fs.open(path, 'r');
+  try {
+    await handle.sync();
+  } catch (error) {
+    // Some network and FUSE file systems cannot sync a folder.
+    if (codeOf(error) !== 'EINVAL' && codeOf(error) !== 'ENOTSUP') throw error;
+  } finally {
+    await handle.close();
+  }
+}
+
+/** Creates a folder and its parents, durably. Whoever may read a file may enter its folder. */
+export async function makeFolder(folder: string, { createMode, owner }: Access = PRIVATE): Promise<void> {
+  if (existsSync(folder)) return;
+  const first = await fs.mkdir(folder, { recursive: true, mode: createMode | ((createMode & 0o444) >> 2) });
+  if (first === undefined) return;
+  const made: string[] = [];
+  for (let path = folder; path.length >= first.length; path = dirname(path)) made.push(path);
+  await settleAll(made.map((path) => giveTo(owner, path).then(() => sync(dirname(path)))));
+}
+
+export function remove(path: string): Promise<void> {
+  return fs.rm(path, { recursive: true, force: true });
+}
+
+/** What a killed process can leave behind. */
+export function isTemporary(name: string): boolean {
+  return /^\..+\.[a-z0-9]+\.tmp$/.test(name);
+}
+
+export function temporaryName(path: string): string {
+  return join(dirname(path), `.${basename(path)}.${Math.random().toString(36).slice(2)}.tmp`);
+}
+
+async function replace(path: string, create: (temporary: string) => Promise<void>): Promise<void> {
+  const temporary = temporaryName(path);
+  try {
+    await create(temporary);
+    await fs.rename(temporary, path);
+  } catch (cause) {
+    await remove(temporary).catch(() => {});
+    throw cannotWrite(path, cause);
+  }
+}
+
+/** Names the file that was meant, where Node would name the temporary one. */
+export function cannotWrite(path: string, cause: unknown): AcmeError {
+  const { message, hint } = toAcmeError(cause);
+  return new AcmeError('system', `cannot write ${path}: ${message.replace(/, \w+( '.*)?$/, '')}`, { hint, cause });
+}

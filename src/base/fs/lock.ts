@@ -1,0 +1,212 @@
+// A lock is held by existing, like dehydrated's, so at the same path the two keep each other out.
+// It need not survive a power cut, so nothing here waits for the disk.
+import * as fs from 'node:fs';
+import { dirname } from 'node:path';
+import type { Context, Logger } from '../context.ts';
+import { AcmeError, attempt, codeOf } from '../errors.ts';
+import { MINUTE, SECOND, systemClock } from '../time.ts';
+import { type Access, entryAt, isDenied, makeFolder, type Owner, PRIVATE, readText, temporaryName } from './disk.ts';
+import { authorOf, HEARTBEAT, type Holder, livingHolder, thisProcess } from './lock-owner.ts';
+
+/** The contents of locks that this process is done with, but has not managed to remove yet. */
+const abandoned = new Set<string>();
+
+/** When we took a lock from each of these processes. Its other locks from before then went with that one. */
+const deposed = new Map<string, number>();
+
+export interface Claim {
+  /** A lock that we have. Whoever took this one under that has lost it, as when a user has deleted it. */
+  under?: string;
+  /** Takes it from a holder that is suspended or stuck, too. Only for a lock that is confirmed before it is acted on. */
+  isImpatient?: boolean;
+}
+
+interface Taking extends Claim {
+  owner?: Owner;
+  /** The folder then goes with the lock, if it is empty. */
+  madeFolder?: boolean;
+}
+
+export class HeldLock {
+  readonly file: string;
+  readonly wasTakenOver: boolean;
+  readonly #content: string;
+  readonly #heartbeat: NodeJS.Timeout;
+  readonly #madeFolder: boolean;
+
+  /** Throws `locked` if a living process has it. */
+  constructor(file: string, taking: Taking) {
+    const token = Math.random().toString(36).slice(2);
+    this.file = file;
+    this.#content = `${JSON.stringify({ ...thisProcess(), since: Date.now(), under: taking.under, token })}\n`;
+    this.#madeFolder = taking.madeFolder ?? false;
+    this.wasTakenOver = acquire(file, this.#content, taking) === 'taken over';
+    this.#heartbeat = setInterval(() => fs.lutimes(file, new Date(), new Date(), () => {}), HEARTBEAT).unref();
+  }
+
+  isHeld(): boolean {
+    try {
+      return readText(this.file) === this.#content;
+    } catch (error) {
+      if (isDenied(error)) return false;
+      throw error;
+    }
+  }
+
+  confirm(): void {
+    if (this.isHeld()) return;
+    throw new AcmeError('locked', `this run has lost the lock ${this.file}, so it stops here`, {
+      hint: 'That happens to a run that was paused for minutes. The next one carries on.',
+    });
+  }
+
+  /** Never throws. If it fails, as when the process is out of descriptors, it goes on trying. */
+  release(): void {
+    clearInterval(this.#heartbeat);
+    try {
+      if (this.isHeld()) fs.unlinkSync(this.file);
+      abandoned.delete(this.#content);
+      if (this.#madeFolder) attempt(() => fs.rmdirSync(dirname(this.file)));
+    } catch {
+      abandoned.add(this.#content);
+      setTimeout(() => this.release(), SECOND).unref();
+    }
+  }
+}
+
+/** Makes the lock's folder if need be. */
+export async function takeLock(file: string, access: Access, claim: Claim = {}): Promise<HeldLock> {
+  for (let tries = 1; ; tries++) {
+    const isNew = !fs.existsSync(dirname(file));
+    try {
+      if (isNew) await makeFolder(dirname(file), access);
+      return new HeldLock(file, { ...claim, owner: access.owner, madeFolder: isNew });
+    } catch (error) {
+      // The previous holder has just taken its empty folder away.
+      if (codeOf(error) !== 'ENOENT' || tries === 3) throw error;
+    }
+  }
+}
+
+/** Waits for as long as the holder looks healthy, and then takes it. That is real time, whatever clock the run keeps. */
+export async function waitForLock(file: string, access: Access, context?: Context): Promise<HeldLock> {
+  for (let pause = 2; ; pause = Math.min(2 * pause, 256)) {
+    try {
+      return await takeLock(file, access, { isImpatient: true });
+    } catch (error) {
+      if (!(error instanceof AcmeError && error.code === 'locked' && error.retryAt)) throw error;
+      if (pause === 128) context?.log.info(`waiting, since ${error.message}`);
+      await systemClock.sleep(pause * (0.5 + Math.random()), context?.signal);
+    }
+  }
+}
+
+/** Runs a task while no other run can. Without a file, it just runs it. */
+export async function withLock<T>(file: string | undefined, log: Logger, task: () => Promise<T>): Promise<T> {
+  if (file === undefined) return task();
+  const lock = await takeLock(file, PRIVATE);
+  if (lock.wasTakenOver) log.info(`took over ${file} from a run that is no longer alive`);
+  return task().finally(() => lock.release());
+}
+
+function acquire(file: string, content: string, taking: Taking): 'free' | 'taken over' {
+  const { owner } = taking;
+  // Written aside first, so that the lock is never seen without its holder.
+  const draft = temporaryName(file);
+  try {
+    create(draft, content, owner);
+    if (publish(draft, file, content, owner)) return 'free';
+    refuseIfHeld(file, taking);
+    // Two runs can find the same dead holder. A lock on the lock lets only one replace it, after looking again.
+    const guard = new HeldLock(`${file}.takeover`, { owner });
+    try {
+      const stale = refuseIfHeld(file, taking);
+      if (stale) fs.renameSync(draft, file);
+      else if (!publish(draft, file, content, owner)) throw held(file, { name: 'another run' });
+      const author = authorOf(stale?.content);
+      if (author && !taking.isImpatient && !abandoned.has(stale?.content ?? ''))
+        deposed.set(author.process, Date.now());
+      return stale ? 'taken over' : 'free';
+    } finally {
+      guard.release();
+    }
+  } finally {
+    if (entryAt(draft)) attempt(() => fs.unlinkSync(draft));
+  }
+}
+
+/** Anyone may read it whatever the umask, since other users' runs must judge it too. */
+function create(file: string, content: string, owner: Owner | undefined): void {
+  const descriptor = fs.openSync(file, 'wx');
+  try {
+    fs.writeFileSync(descriptor, content);
+    attempt(() => fs.fchmodSync(descriptor, 0o644));
+    // By our clock, like each heartbeat: a file server's may differ.
+    attempt(() => fs.futimesSync(descriptor, new Date(), new Date()));
+    if (owner) attempt(() => fs.fchownSync(descriptor, owner.uid, owner.gid));
+  } finally {
+    fs.closeSync(descriptor);
+  }
+}
+
+/** False if the lock exists. */
+function publish(draft: string, file: string, content: string, owner: Owner | undefined): boolean {
+  try {
+    try {
+      fs.linkSync(draft, file);
+    } catch (error) {
+      if (codeOf(error) === 'EEXIST') throw error;
+      // This file system has no hard links.
+      create(file, content, owner);
+    }
+    return true;
+  } catch (error) {
+    if (codeOf(error) === 'EEXIST') return false;
+    throw error;
+  }
+}
+
+interface Found {
+  /** Undefined if we may not read it. */
+  content: string | undefined;
+  touched: number;
+}
+
+/** Returns the lock if it is there, and may be taken. */
+function refuseIfHeld(file: string, claim: Claim): Found | undefined {
+  const found = readLock(file);
+  const holder = found && rightfulHolder(found, claim);
+  if (holder) throw held(file, holder);
+  // A holder that ended in the meantime released its lock, and what is there now may be a newcomer's.
+  const again = found && readLock(file);
+  return !again || again.content === found.content ? again : refuseIfHeld(file, claim);
+}
+
+function rightfulHolder({ content, touched }: Found, { under, isImpatient }: Claim): Holder | undefined {
+  const author = authorOf(content);
+  if (abandoned.has(content ?? '') || (author && author.since < (deposed.get(author.process) ?? 0))) return undefined;
+  const holder = livingHolder(content, touched);
+  const isOverruled = (isImpatient && holder?.trouble) || (under !== undefined && holder?.under === under);
+  return isOverruled ? undefined : holder;
+}
+
+function readLock(file: string): Found | undefined {
+  const entry = entryAt(file);
+  if (!entry?.isFile()) return entry && { content: '', touched: 0 };
+  try {
+    const content = readText(file);
+    return content === undefined ? undefined : { content, touched: entry.mtimeMs };
+  } catch (error) {
+    if (!isDenied(error) && codeOf(error) !== 'EIO') throw error;
+    return { content: undefined, touched: entry.mtimeMs };
+  }
+}
+
+function held(file: string, { name, trouble }: Holder): AcmeError {
+  const message = `another run is in progress: ${name} holds the lock ${file}`;
+  if (trouble) {
+    return new AcmeError('locked', `${message}, and ${trouble}`, { hint: 'Resume it, or end it.' });
+  }
+  const retryAt = new Date(Date.now() + MINUTE);
+  return new AcmeError('locked', message, { hint: 'Try again when it has finished.', retryAt });
+}

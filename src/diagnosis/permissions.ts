@@ -1,0 +1,123 @@
+// Whether this user can use the files that a run needs, and whether others can that should not.
+import { constants, existsSync, statSync } from 'node:fs';
+import { userInfo } from 'node:os';
+import { dirname, join } from 'node:path';
+import { attempt, invalidInput } from '../base/errors.ts';
+import { isRefused, listFolder } from '../base/fs/disk.ts';
+import { groupId, mayGiveTo } from '../base/fs/ids.ts';
+import { ownerToKeep } from '../base/fs/owner.ts';
+import { quote } from '../hooks/shell.ts';
+import { accountStoreOf, type CertificateSpec, type Configuration, lockFileOf } from '../renewal/settings.ts';
+import { Layout } from '../store/files/layout.ts';
+import type { Checklist } from './checklist.ts';
+
+const { R_OK, W_OK, X_OK } = constants;
+
+export async function checkPermissions(
+  config: Configuration,
+  specs: CertificateSpec[],
+  secretFiles: string[],
+  list: Checklist,
+): Promise<void> {
+  const { certsDir, accountsDir, metricsFile } = config.settings;
+  const layouts = specs.map(({ alias }) => new Layout(certsDir, alias));
+  const accountKeys = [...new Set([config, ...specs].map((target) => accountStoreOf(target).keyFile))];
+  const lock = lockFileOf(config.settings);
+
+  const accountFolders = accountKeys.map(dirname).filter((folder) => folder.startsWith(`${accountsDir}/`));
+  const inner = [...accountFolders, ...layouts.map(({ folder }) => folder)].filter((folder) => existsSync(folder));
+  const ours = [certsDir, accountsDir, ...inner];
+  for (const folder of ours) await list.check('permissions', () => checkWritable(folder, { isOurs: true }));
+  for (const file of [lock, metricsFile]) {
+    if (file) await list.check('permissions', () => checkWritable(dirname(file)));
+  }
+  const inside = (folder: string, pattern: RegExp): string[] =>
+    (attempt(() => listFolder(folder)) ?? []).flatMap((name) => (pattern.test(name) ? join(folder, name) : []));
+  const files = [
+    ...inside(certsDir, /^\./),
+    ...layouts.flatMap(({ folder }) =>
+      inside(folder, /^(state\.json|privkey(\.roll)?\.pem|(cert|chain|fullchain)\.pem)$/),
+    ),
+    ...accountFolders.flatMap((folder) => inside(folder, /\.(pem|json)$/)),
+    ...accountKeys,
+    ...(lock ? [lock] : []),
+  ];
+  await list.check('permissions', () => checkReadable([...new Set(files)], [certsDir, accountsDir]));
+  for (const tree of [certsDir, accountsDir]) warnOfRootsFiles(tree, [...inner, ...files], list);
+
+  if (metricsFile && !existsSync(dirname(metricsFile))) {
+    list.fail('metrics_file', invalidInput(`${dirname(metricsFile)} does not exist`, 'Create it.'));
+  }
+  for (const file of [...secretFiles, ...layouts.map((paths) => paths.live('privkey.pem')), ...accountKeys]) {
+    const mode = attempt(() => statSync(file).mode) ?? 0;
+    if (mode & 0o004) list.warn('permissions', `every user can read ${file}. Run: chmod o-r ${file}`);
+  }
+  for (const group of new Set(specs.flatMap(({ settings }) => settings.keyGroup ?? []))) {
+    await list.check('permissions', async () => checkGroup(group, await groupId(group), dirname(certsDir)));
+  }
+}
+
+export function userName(): string {
+  return attempt(() => userInfo().username) ?? String(process.geteuid?.());
+}
+
+/** A folder that is missing will be made, so the nearest one above it counts. Nobody is told to take over /etc. */
+export function checkWritable(folder: string, { isOurs = false } = {}): undefined {
+  if (!existsSync(folder)) return checkWritable(dirname(folder));
+  if (!isRefused(folder, W_OK | X_OK)) return;
+  throw invalidInput(
+    `this user cannot write to ${folder}`,
+    isOurs
+      ? `Run as its owner, or else: ${remedyFor(folder, folder)}`
+      : 'Run as its owner, or change its owner with chown.',
+  );
+}
+
+/** One run under sudo is enough to leave files that the usual user cannot open. */
+function checkReadable(files: string[], trees: string[]): undefined {
+  const closed = files.filter((file) => existsSync(file) && isRefused(file, R_OK));
+  if (closed.length === 0) return;
+  const remedies = closed.map((file) => remedyFor(file, trees.find((tree) => file.startsWith(`${tree}/`)) ?? file));
+  throw invalidInput(
+    `this user cannot read ${closed.slice(0, 5).join(', ')}${closed.length > 5 ? ` and ${closed.length - 5} more` : ''}`,
+    `Run: ${[...new Set(remedies)].join(' && ')}`,
+  );
+}
+
+/** Root can read everything, so under sudo the question is what the folder's owner can. */
+function warnOfRootsFiles(tree: string, paths: string[], list: Checklist): void {
+  const owner = ownerToKeep(tree);
+  if (!owner) return;
+  const isClosed = (path: string): boolean => {
+    const stats = attempt(() => statSync(path));
+    return stats?.uid === 0 && !(stats.mode & (stats.gid === owner.gid ? 0o040 : 0o004));
+  };
+  const closed = paths.find((path) => path.startsWith(`${tree}/`) && isClosed(path));
+  if (!closed) return;
+  const remedy = `chown -R ${owner.uid} ${quote(tree)}`;
+  list.warn('permissions', `the owner of ${tree} cannot read root's ${closed}. If they run acme too, run: ${remedy}`);
+}
+
+/** It leaves the group alone, since a service may get at its key through that. */
+function remedyFor(path: string, tree: string): string {
+  const isOwn = statSync(path).uid === process.geteuid?.();
+  return isOwn ? `chmod -R u+rwX ${quote(tree)}` : `sudo chown -R ${quote(userName())} ${quote(tree)}`;
+}
+
+/** Only root can give a file to a group that it is not in. */
+export function checkMember(group: string, gid: number): void {
+  if (mayGiveTo(gid)) return;
+  throw invalidInput(
+    `this user is not a member of the group ${group}`,
+    `Run "sudo usermod -aG ${quote(group)} ${quote(userName())}", and log in again.`,
+  );
+}
+
+function checkGroup(group: string, gid: number, folder: string): undefined {
+  checkMember(group, gid);
+  const stats = statSync(folder, { throwIfNoEntry: false });
+  if (stats && !(stats.mode & (stats.gid === gid ? 0o010 : 0o001))) {
+    throw invalidInput(`the group ${group} cannot enter ${folder}`, `Run: chmod o+x ${folder}`);
+  }
+  if (folder !== dirname(folder)) checkGroup(group, gid, dirname(folder));
+}

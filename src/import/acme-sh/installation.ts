@@ -1,0 +1,63 @@
+// The places of one acme.sh: its program, its config and its certificates can each be in a folder of their own.
+import { existsSync } from 'node:fs';
+import { join, resolve } from 'node:path';
+import { attempt, invalidInput } from '../../base/errors.ts';
+import { quote } from '../../hooks/shell.ts';
+import { readKey } from '../../pki/keys.ts';
+import type { OldAccount } from '../model.ts';
+import { readOldFile } from '../old-files.ts';
+import { type Conf, readSharedConf } from './conf.ts';
+
+export interface Installation {
+  /** Has acme.sh itself, and dnsapi/. Undefined if that was not found. */
+  home?: string;
+  configHome: string;
+  certHome: string;
+  /** account.conf. */
+  conf: Conf;
+  /** Its installer points it at bash if there is one, and its hooks then run there too. */
+  usesBash: boolean;
+}
+
+export function readInstallation(configHome: string, env: NodeJS.ProcessEnv): Installation {
+  const conf = readSharedConf(join(configHome, 'account.conf'));
+  const homes = [configHome, env.LE_WORKING_DIR, env.HOME && join(env.HOME, '.acme.sh'), '/usr/share/acme.sh'];
+  const home = homes.find((folder) => folder && existsSync(join(folder, 'acme.sh')));
+  const program = home && attempt(() => readOldFile(join(home, 'acme.sh')).toString('utf8', 0, 100));
+  return {
+    home: home && resolve(home),
+    configHome,
+    certHome: resolve(configHome, conf.values.get('CERT_HOME') ?? '.'),
+    conf,
+    usesBash: /^#!.*\bbash\b/.test(program ?? ''),
+  };
+}
+
+/** How to call it from a shell. */
+export function commandOf({ home, configHome }: Installation, ...args: string[]): string {
+  const program = home ? [join(home, 'acme.sh'), '--home', home] : ['acme.sh'];
+  return [...program, ...(home === configHome ? [] : ['--config-home', configHome]), ...args].map(quote).join(' ');
+}
+
+export interface CaAccount extends OldAccount {
+  /** ca.conf. */
+  values: Conf['values'];
+}
+
+export function readAccount({ configHome, conf }: Installation, directoryUrl: string): CaAccount {
+  if (!URL.canParse(directoryUrl)) throw invalidInput('its CA is not a URL');
+  const { hostname, pathname } = new URL(directoryUrl);
+  const host = resolve(configHome, conf.values.get('CA_HOME') ?? 'ca', hostname);
+  // Before version 3, the path was not part of the folder's name.
+  const folder =
+    existsSync(join(host, 'account.key')) && !existsSync(join(host, pathname)) ? host : join(host, pathname);
+  const keyFile = resolve(folder, conf.values.get('ACCOUNT_KEY_PATH') ?? 'account.key');
+  const key = readKey(readOldFile(keyFile).toString(), keyFile);
+  const { values } = readSharedConf(join(folder, 'ca.conf'));
+  const url = values.get('ACCOUNT_URL');
+  return {
+    key: key.export({ type: 'pkcs8', format: 'pem' }).toString(),
+    url: url && URL.canParse(url) ? url : undefined,
+    values,
+  };
+}

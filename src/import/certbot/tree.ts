@@ -1,0 +1,125 @@
+// certbot's tree: renewal/NAME.conf says how to renew what live/NAME links to in archive/NAME.
+import { existsSync } from 'node:fs';
+import { basename, dirname, join, resolve } from 'node:path';
+import { LETS_ENCRYPT, PRESETS } from '../../acme/presets.ts';
+import { invalidInput } from '../../base/errors.ts';
+import { listFolder } from '../../base/fs/disk.ts';
+import { orNoAccount } from '../accounts.ts';
+import { type Carried, combine, type OldCertificate, type OldTree, type PemFile } from '../model.ts';
+import { copiesTo, readSet, withFirst } from '../old-files.ts';
+import { readAccount } from './account.ts';
+import { carryAuthenticator } from './authenticators.ts';
+import { readConfigObj, type Section } from './configobj.ts';
+import { carryHooks } from './hooks.ts';
+import { Options, readCliIni } from './options.ts';
+
+/** Old renewal files still name it, and certbot reads it as today's. */
+const LETS_ENCRYPT_V1 = 'https://acme-v01.api.letsencrypt.org/directory';
+
+export function readTree(tree: string, env: NodeJS.ProcessEnv): OldTree {
+  const cliIni = readCliIni(join(tree, 'cli.ini'));
+  const renewed = listFolder(join(tree, 'renewal')).flatMap((file) => /^([^.].*)\.conf$/s.exec(file)?.[1] ?? []);
+  const live = listFolder(join(tree, 'live')).filter((name) => existsSync(join(tree, 'live', name, 'cert.pem')));
+  return {
+    folders: [tree],
+    certificates: [...new Set([...renewed, ...live])].map((name) => ({
+      name,
+      read: () => readLineage(tree, name, cliIni, env),
+    })),
+    notes: [],
+    stopping: [
+      'systemctl disable --now certbot.timer    # or snap.certbot.renew.timer, or certbot-renew.timer',
+      '# Comment out any "certbot renew" in /etc/cron.d/certbot and in "crontab -e".',
+      '# Hooks given only on such a line were not seen: add them to the config.',
+    ],
+  };
+}
+
+function readLineage(tree: string, name: string, cliIni: Section, env: NodeJS.ProcessEnv): OldCertificate {
+  const file = join(tree, 'renewal', `${name}.conf`);
+  const sections = readConfigObj(file);
+  if (!sections.has('renewalparams')) throw invalidInput(`${file} has no [renewalparams]`);
+  const recorded = new Options(sections.get(''), sections.get('renewalparams'));
+  // cli.ini counts as the command line, which wins; but it does not say who issued this certificate.
+  const options = new Options(sections.get(''), sections.get('renewalparams'), cliIni);
+  const directoryUrl = recorded.text('server')?.replace(LETS_ENCRYPT_V1, LETS_ENCRYPT) ?? LETS_ENCRYPT;
+
+  const pathOf = (kind: string): string => livePath(tree, recorded.text(kind) ?? join('live', name, `${kind}.pem`));
+  const paths: Record<PemFile, string> = {
+    'privkey.pem': pathOf('privkey'),
+    'cert.pem': pathOf('cert'),
+    'chain.pem': pathOf('chain'),
+    'fullchain.pem': pathOf('fullchain'),
+  };
+  const set = readSet(paths);
+  const names = withFirst(name, set.names);
+  const { account, notes } = orNoAccount(() => readAccount(tree, directoryUrl, recorded.text('account')));
+  const challenge = carryAuthenticator(options, sections.get('webroot_map'), names, env);
+  return {
+    alias: name,
+    set: { ...set, names },
+    directoryUrl,
+    account,
+    copies: copiesTo(paths),
+    ...combine(
+      { notes },
+      carryOrder(options, directoryUrl, env),
+      carryProfile(options, directoryUrl),
+      challenge,
+      carryHooks(tree, options, dirname(paths['cert.pem']), names, challenge.isAnswered),
+    ),
+  };
+}
+
+/** A tree that was copied, or is a container's volume, still names the place where certbot saw it. */
+function livePath(tree: string, recorded: string): string {
+  const path = resolve(tree, recorded);
+  const lineage = dirname(path);
+  return basename(dirname(lineage)) === 'live' ? join(tree, 'live', basename(lineage), basename(path)) : path;
+}
+
+function carryOrder(options: Options, directoryUrl: string, env: NodeJS.ProcessEnv): Partial<Carried> {
+  const preset = PRESETS.find((ca) => ca.directoryUrl === directoryUrl);
+  const margin = options.text('renew_before_expiry');
+  const renewDays = margin === undefined ? undefined : daysIn(margin);
+  const isPaused = options.flag('autorenew') === false;
+  return {
+    settings: {
+      enabled: isPaused ? false : undefined,
+      contact: options.text('email'),
+      ca_bundle: preset ? undefined : env.REQUESTS_CA_BUNDLE && resolve(env.REQUESTS_CA_BUNDLE),
+      insecure: options.flag('no_verify_ssl') || undefined,
+      key_renew: options.flag('reuse_key') ? false : undefined,
+      renew_days: renewDays,
+      preferred_chain: options.text('preferred_chain'),
+      ocsp_must_staple: (options.flag('must_staple') && !preset?.noOcsp) || undefined,
+      skip_failing_names: options.flag('allow_subset_of_names') || undefined,
+    },
+    notes: [
+      ...(isPaused ? ['certbot did not renew it (autorenew is off). Remove "enabled: false" to have it renewed.'] : []),
+      ...(margin !== undefined && renewDays === undefined
+        ? [`"renew_before_expiry = ${margin}" does not carry over. Set renew_days, if the default does not suit you.`]
+        : []),
+    ],
+  };
+}
+
+/** certbot does without a preferred profile that the CA lacks, where `profile` would fail every order. */
+function carryProfile(options: Options, directoryUrl: string): Partial<Carried> {
+  const [required, preferred] = [options.text('required_profile'), options.text('preferred_profile')];
+  const known = PRESETS.find((ca) => ca.directoryUrl === directoryUrl)?.policy?.profiles ?? {};
+  if (required || !preferred || Object.hasOwn(known, preferred))
+    return { settings: { profile: required ?? preferred } };
+  return {
+    notes: [
+      `the preferred profile ${preferred} does not carry over. If the CA offers it, set profile and run "acme check".`,
+    ],
+  };
+}
+
+const DAYS_PER_UNIT: Record<string, number> = { hour: 1 / 24, day: 1, week: 7, month: 30 };
+
+function daysIn(interval: string): number | undefined {
+  const [, count, unit = 'day'] = /^(\d+) *(?:(hour|day|week|month)s?)?$/.exec(interval.toLowerCase()) ?? [];
+  return count === undefined ? undefined : Number((Number(count) * (DAYS_PER_UNIT[unit] ?? 1)).toFixed(2));
+}
