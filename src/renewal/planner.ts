@@ -9,12 +9,12 @@ import { Layout } from '../store/files/layout.ts';
 import type { Origin, State } from '../store/state.ts';
 import type { Live, LiveFiles, StoredCertificate } from '../store/store.ts';
 import { csrSourceSeen, inspected, type Transition } from '../store/transitions.ts';
-import type { Fingerprints } from './plan/back-off.ts';
 import { likelyOrdered, without } from './plan/causes.ts';
+import type { Fingerprints } from './plan/hold.ts';
 import { type Plan, type PlanInput, plan } from './plan/plan.ts';
 import { accountStoreOf, type CertificateSpec, type OrderSettings } from './settings.ts';
 
-export interface Occasion {
+export interface PlanOptions {
   clock: Clock;
   /** How long the next run may be away. It can change once the clock has been corrected. */
   gap(): number;
@@ -26,15 +26,15 @@ export interface Occasion {
 export class Planner {
   readonly #spec: CertificateSpec;
   readonly #certificate: StoredCertificate;
-  readonly #occasion: Occasion;
+  readonly #options: PlanOptions;
   #live: Live = 'missing';
   /** `--force` is for the certificate that the run found, not for the one that it gets. */
   #forced: { serial?: string } | undefined;
 
-  constructor(spec: CertificateSpec, certificate: StoredCertificate, occasion: Occasion) {
+  constructor(spec: CertificateSpec, certificate: StoredCertificate, options: PlanOptions) {
     this.#spec = spec;
     this.#certificate = certificate;
-    this.#occasion = occasion;
+    this.#options = options;
   }
 
   /** With the files as they are now. */
@@ -48,7 +48,7 @@ export class Planner {
 
   /** With the files as they were last read. */
   plan(): Plan {
-    const { clock, gap, force } = this.#occasion;
+    const { clock, gap, force } = this.#options;
     const { state } = this.#certificate;
     const moment = { now: clock.now(), gap: gap(), force: force && this.#forced?.serial === state.live?.serial };
     return planFor(this.#spec, state, this.#live, moment);
@@ -62,7 +62,7 @@ export class Planner {
   /** What a pause that begins now is tied to. */
   fingerprints(): { fingerprints: Fingerprints; configFile?: string } {
     // A shell config also holds what is no setting of ours: a hook's credentials, or the hook itself.
-    const configFile = this.#spec.settings.hook.length > 0 ? this.#occasion.configFile : undefined;
+    const configFile = this.#spec.settings.hook.length > 0 ? this.#options.configFile : undefined;
     return { fingerprints: fingerprintsOf(this.#spec, configFile), configFile };
   }
 }

@@ -9,15 +9,15 @@ import { catchUpClock } from './issue/ca-clock.ts';
 import { withHookCsr } from './issue/hook-csr.ts';
 import { fallbackOf } from './issue/other-cas.ts';
 import { refreshRenewalInfo } from './issue/renewal-info.ts';
-import { isMatterOfTime } from './plan/plan.ts';
-import { type Occasion, Planner } from './planner.ts';
+import { dependsOnRenewalInfo } from './plan/plan.ts';
+import { Planner, type PlanOptions } from './planner.ts';
 import { explainPlan, mentionPreferredChain, stillOwed } from './report/explain.ts';
 import { type Handled, recordingFailure } from './report/handled.ts';
 import type { Result } from './report/report.ts';
 import type { Services } from './services.ts';
 import type { CertificateSpec, Target } from './settings.ts';
 
-export interface CertificateOptions extends Occasion {
+export interface CertificateOptions extends PlanOptions {
   revalidate?: boolean;
   caProviders: readonly CaProvider[];
   /** When the previous run was. */
@@ -51,7 +51,7 @@ export async function renewCertificate(
     await catchUpClock(services.clock, [options.lastRun, certificate.state.inspection?.facts.notBefore], () =>
       reach(spec),
     );
-    if (isMatterOfTime(planner.plan())) await refreshRenewalInfo(certificate, [spec, fallback], reach, context);
+    if (dependsOnRenewalInfo(planner.plan())) await refreshRenewalInfo(certificate, [spec, fallback], reach, context);
     let next = planner.plan();
 
     // Issue and store, under a lease.

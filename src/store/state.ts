@@ -6,6 +6,17 @@ import { tryJson } from '../base/json.ts';
 const Time = v.pipe(v.number(), v.minValue(0), v.maxValue(8e15));
 const Timestamp = v.pipe(v.number(), v.integer(), v.minValue(0));
 
+/** A stored "not before". renewal/plan/hold.ts makes and reads them. */
+export const HoldSchema = v.object({
+  /** What is held back. It is a fingerprint where changed settings should lift the hold. */
+  scope: v.string(),
+  reason: v.string(),
+  at: Time,
+  until: Time,
+  /** Failures in a row, if it is a back-off. */
+  failures: v.optional(v.number()),
+});
+
 const FactsSchema = v.object({
   serial: v.string(),
   names: v.array(v.string()),
@@ -111,6 +122,7 @@ const StateSchema = v.object({
 type Frozen<T> = T extends unknown[] ? T : { readonly [Field in keyof T]: Frozen<T[Field]> };
 
 export type State = Frozen<v.InferOutput<typeof StateSchema>>;
+export type Hold = v.InferOutput<typeof HoldSchema>;
 export type Origin = v.InferOutput<typeof OriginSchema>;
 export type Inspection = v.InferOutput<typeof InspectionSchema>;
 export type LiveState = NonNullable<State['live']>;

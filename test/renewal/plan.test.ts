@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { LETS_ENCRYPT } from '../../src/acme/presets.ts';
 import { DAY, HOUR, MINUTE } from '../../src/base/time.ts';
-import { backOffAfter } from '../../src/renewal/plan/back-off.ts';
+import { backOffAfter } from '../../src/renewal/plan/hold.ts';
 import { type PlanInput, plan } from '../../src/renewal/plan/plan.ts';
 import { expectedGap, recordRun, safeSpan } from '../../src/renewal/plan/schedule.ts';
 import { START, situation, sound, WANTED } from './situations.ts';

@@ -2,7 +2,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { DAY, HOUR, MINUTE } from '../../src/base/time.ts';
-import { backOffAfter } from '../../src/renewal/plan/back-off.ts';
+import { backOffAfter } from '../../src/renewal/plan/hold.ts';
 import { plan } from '../../src/renewal/plan/plan.ts';
 import { expectedGap, recordRun } from '../../src/renewal/plan/schedule.ts';
 import type { State } from '../../src/store/state.ts';

@@ -3,7 +3,7 @@ import type { Context } from '../../base/context.ts';
 import { type AcmeError, toAcmeError } from '../../base/errors.ts';
 import type { StoredCertificate } from '../../store/store.ts';
 import { failed, reloaded } from '../../store/transitions.ts';
-import { failureWithoutPause } from '../plan/back-off.ts';
+import { failureWithoutPause } from '../plan/hold.ts';
 import type { Result } from '../report/report.ts';
 import type { DeploySettings, HookSettings } from '../settings.ts';
 import { deployFingerprint } from './deploy.ts';

@@ -1,17 +1,17 @@
-// What a failed try cost, which decides the pause before the next. plan/back-off.ts has the pauses.
+// What a failed try cost, which decides the pause before the next. plan/hold.ts has the pauses.
 import { isAcmeProblem, isProblem } from '../../acme/problem.ts';
 import type { Context } from '../../base/context.ts';
 import { AcmeError, type ErrorCode } from '../../base/errors.ts';
 import { isTransient } from '../../net/retry.ts';
 import type { Failure, State } from '../../store/state.ts';
-import { failureAfter, failureWithoutPause, lastTryAfter, type Setback } from '../plan/back-off.ts';
+import { type FailedTry, failureAfter, failureWithoutPause, latestRetry } from '../plan/hold.ts';
 import type { Tally } from './authorize.ts';
 import { OverBudget } from './budget.ts';
 
 /** These are mended outside the settings, so the next run may try at once. */
 const LOCAL: ErrorCode[] = ['invalid-input', 'no-account', 'system', 'wrong-clock', 'locked'];
 
-interface Try extends Pick<Setback, 'fingerprints' | 'configFile' | 'retryAfter'> {
+interface Try extends Pick<FailedTry, 'fingerprints' | 'configFile' | 'retryAfter'> {
   tally: Tally;
 }
 
@@ -48,7 +48,7 @@ export function retryAfterOf(
 ): number | undefined {
   if (!retryAt || code === 'unreachable' || code === 'over-budget' || hasSolverFailed) return undefined;
   // On an order that the CA is still working on, it is a guess and no limit: ZeroSSL says a day and takes minutes.
-  return Math.min(retryAt.getTime(), code === 'timeout' ? lastTryAfter(now, state) : Infinity);
+  return Math.min(retryAt.getTime(), code === 'timeout' ? latestRetry(now, state) : Infinity);
 }
 
 /** It is down or limits us, which another CA may not. */

@@ -2,6 +2,7 @@
 import { mayBeAccountFault, type Session } from '../../acme/account.ts';
 import { orderSlot } from '../../acme/issuance.ts';
 import { orderRefusals } from '../../acme/policy.ts';
+import { isAboutWholeCa } from '../../acme/problem.ts';
 import type { Order } from '../../acme/resources.ts';
 import type { Transport } from '../../acme/transport.ts';
 import type { Context } from '../../base/context.ts';
@@ -10,11 +11,11 @@ import type { Solvers } from '../../challenges/solvers.ts';
 import type { Hooks } from '../../hooks/hooks.ts';
 import { withoutWildcard } from '../../pki/names.ts';
 import type { Notes } from '../../store/store.ts';
+import { heldUntil, readHold, saveHold } from '../plan/hold.ts';
 import type { CertificateSpec, NetworkSettings, Target } from '../settings.ts';
 import { authorize, type OrderRequest, Tally } from './authorize.ts';
 import { Budget } from './budget.ts';
 import type { CaClock } from './ca-clock.ts';
-import { noteCaPause, obeyCaPause } from './ca-pause.ts';
 import type { Connections } from './connections.ts';
 import type { OrderCommands } from './order-commands.ts';
 import type { Sessions } from './sessions.ts';
@@ -72,7 +73,10 @@ export class Issuers {
     const { notes, clock } = this.#parts;
     await obeyCaPause(notes, ca.directoryUrl, clock.now());
     return task().catch(async (error: unknown) => {
-      if (error instanceof AcmeError) await noteCaPause(notes, ca.directoryUrl, error, clock.now());
+      const [at, until] = [clock.now(), (error instanceof AcmeError && error.retryAt?.getTime()) || 0];
+      if (error instanceof AcmeError && isAboutWholeCa(error) && until > at) {
+        await saveHold(notes, { scope: ca.directoryUrl, reason: error.message, at, until });
+      }
       throw error;
     });
   }
@@ -123,4 +127,12 @@ export class Issuers {
     const turns = ({ names }: OrderRequest): string[] => names.map((name) => `name ${withoutWildcard(name)}`);
     return { session, budget, authorize: (request) => solvers.slots.run(turns(request), () => prove(request)) };
   }
+}
+
+async function obeyCaPause(notes: Notes, directoryUrl: string, now: number): Promise<void> {
+  const hold = await readHold(notes, directoryUrl);
+  if (!hold || heldUntil(hold, directoryUrl, now) <= now) return;
+  throw new AcmeError('refused', `the CA was not asked, since it wants a pause: ${hold.reason}`, {
+    retryAt: new Date(hold.until),
+  });
 }

@@ -1,9 +1,9 @@
 // What to do about one certificate now. Everything in this folder is a pure function of its arguments.
 import type { State } from '../../store/state.ts';
 import type { Live } from '../../store/store.ts';
-import { type Fingerprints, pausesOf } from './back-off.ts';
 import { type Cause, causeToReplace, type Wanted } from './causes.ts';
 import { deadlineFor, nearEndAt } from './deadline.ts';
+import { type Fingerprints, orderHeldUntil } from './hold.ts';
 
 export interface PlanInput {
   wanted: Wanted;
@@ -35,18 +35,18 @@ export function plan(input: PlanInput): Plan {
 
   const isServable = typeof live === 'object' && due.trigger !== 'damaged' && !live.facts.selfSigned;
   const urgentAt = isServable ? nearEndAt(live.facts, gap) : now;
-  const pauses = pausesOf(state, input.fingerprints, now);
+  const held = orderHeldUntil(state, input.fingerprints, now);
   // Finishing an order costs no rate limit, so only its own CA can hold that back.
-  const ourPauseEnds = force || state.order ? 0 : pauses.ours;
-  const caPauseEnds = state.order?.origin.fallbackFor ? 0 : pauses.theirs;
-  const fallbackAt = wanted.hasFallbackCa ? Math.max(urgentAt, force ? 0 : pauses.ours) : Infinity;
+  const ourPauseEnds = force || state.order ? 0 : held.byUs;
+  const caPauseEnds = state.order?.origin.fallbackFor ? 0 : held.byCa;
+  const fallbackAt = wanted.hasFallbackCa ? Math.max(urgentAt, force ? 0 : held.byUs) : Infinity;
   const at = Math.min(Math.max(ourPauseEnds, caPauseEnds), fallbackAt);
   if (at > now) return { ...due, action: 'wait', at };
   return { ...due, action: 'renew', isUrgent: urgentAt <= now, isFallbackOnly: caPauseEnds > now };
 }
 
 /** Whether only the passing of time makes it due, which the CA's renewal window has a say in. */
-export function isMatterOfTime({ action, trigger }: Plan): boolean {
+export function dependsOnRenewalInfo({ action, trigger }: Plan): boolean {
   return action !== 'wait' && (trigger === 'time' || trigger === 'ca');
 }
 

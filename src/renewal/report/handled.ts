@@ -2,7 +2,7 @@ import type { Context } from '../../base/context.ts';
 import { toAcmeError } from '../../base/errors.ts';
 import type { StoredCertificate } from '../../store/store.ts';
 import { failed } from '../../store/transitions.ts';
-import { failureWithoutPause } from '../plan/back-off.ts';
+import { failureWithoutPause } from '../plan/hold.ts';
 import type { CertificateSpec } from '../settings.ts';
 import type { Result } from './report.ts';
 
