@@ -1,6 +1,9 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { defineConfig } from 'vitest/config';
 
+// Tests trust only the roots that they make. With this set, every worker would parse all of Node's roots as it starts.
+delete process.env.NODE_EXTRA_CA_CERTS;
+
 const files = readdirSync('test', { recursive: true })
   .filter((name) => name.endsWith('.test.ts'))
   .map((name) => `test/${name}`);
@@ -19,5 +22,7 @@ export default defineConfig(({ mode }) => ({
     testTimeout: 120_000,
     hookTimeout: 120_000,
     maxWorkers: 3,
+    // Keeps each file's JavaScript between runs. Stripping the types again takes longer than many a test file.
+    experimental: { fsModuleCache: true },
   },
 }));
