@@ -4,7 +4,7 @@ export type { Order } from './acme/resources.ts';
 export type { Solver } from './acme/solver.ts';
 export { AcmeError } from './base/errors.ts';
 export type { DnsProvider } from './challenges/dns/provider.ts';
-export type { Config as Settings } from './config/tree.ts';
+export type { Config as Settings } from './config/yaml/tree.ts';
 export type { HookModule } from './hooks/events.ts';
 export { AcmeClient } from './library/client.ts';
 export { generateKey } from './library/keys.ts';

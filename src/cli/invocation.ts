@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { type Context, uninterruptible } from '../base/context.ts';
 import { explain, invalidInput, toAcmeError } from '../base/errors.ts';
-import { aliasMeantBy } from '../config/domains.ts';
+import { aliasMeantBy } from '../config/domains/domains-txt.ts';
 import { allOf, type Loaded, type LoadOptions, type Need, readConfiguration } from '../config/load.ts';
 import { isDehydrated, scriptOf } from '../config/locate.ts';
 import type { SettingName } from '../config/table.ts';

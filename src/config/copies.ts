@@ -43,7 +43,7 @@ export class CopyTargets {
   }
 }
 
-/** With links followed, as far as it exists. */
+/** Like realpath, but the end of the path need not exist. */
 export function placeBehind(path: string): string {
   if (existsSync(path)) return realpathSync(path);
   return path === dirname(path) ? path : join(placeBehind(dirname(path)), basename(path));

@@ -2,24 +2,24 @@ import { existsSync } from 'node:fs';
 import { type AcmeError, invalidInput, toAcmeError } from '../base/errors.ts';
 import { checkWritten, located, readUserFile } from '../base/user-file.ts';
 import type { Settings } from '../renewal/settings.ts';
-import { isPlaceholder } from './placeholder.ts';
+import { isPlaceholder } from './domains/domains-txt.ts';
 import { secretsIn } from './secrets.ts';
 import { environmentName, SETTING_NAMES, type SettingName, TABLE } from './table.ts';
 import { path } from './types.ts';
-import { variableMeantBy } from './unknown-key.ts';
+import { variableMeantBy } from './yaml/unknown-key.ts';
 
 /** Everything wrong with the settings, so that one run can report it all. */
 export class Findings {
-  /** What kept a file or a plug-in from being read to its end. Every other finding may only follow from it. */
+  /** Why a file or a plug-in could not be read to its end. It is reported alone, since it may have caused the others. */
   fatal: AcmeError | undefined;
   readonly errors: AcmeError[] = [];
   /** These matter only to commands that order certificates: `acme status` needs no token. */
-  readonly blockers: AcmeError[] = [];
+  readonly orderErrors: AcmeError[] = [];
   readonly warnings: string[] = [];
   readonly secrets: string[] = [];
   readonly secretFiles: string[] = [];
 
-  /** Takes a step unless one before it was fatal. If it throws, that is. */
+  /** Runs a step, unless an earlier one was fatal. An error that it throws becomes the fatal one. */
   async attempt<T>(step: () => Promise<T> | T): Promise<T | undefined> {
     try {
       return this.fatal ? undefined : await step();
@@ -31,18 +31,18 @@ export class Findings {
 }
 
 /** A variable of a shell config that does not fit its setting. */
-export interface Misfit {
+export interface InvalidVariable {
   text: string;
   error: AcmeError;
 }
 
-/** No command could go on without these, since it would take the files for the store. */
+/** Every command needs these: without them it would silently use the local files in place of the database. */
 const ESSENTIAL_SECRETS: SettingName[] = ['store', 'storeKey'];
 
 /** The settings from one source. Present but undefined means "back to the default". */
 export class Layer {
   readonly values = new Map<SettingName, unknown>();
-  readonly misfits = new Map<SettingName, Misfit>();
+  readonly invalidVariables = new Map<SettingName, InvalidVariable>();
   readonly #places = new Map<SettingName, () => string>();
   readonly #findings: Findings;
   readonly #dir: string;
@@ -59,19 +59,19 @@ export class Layer {
     try {
       this.values.set(name, this.#parse(name, read()));
     } catch (error) {
-      const isBlocker = TABLE[name].secret && !ESSENTIAL_SECRETS.includes(name);
-      this.#findings[isBlocker ? 'blockers' : 'errors'].push(located(where(), error));
+      const onlyOrdersNeedIt = TABLE[name].secret && !ESSENTIAL_SECRETS.includes(name);
+      this.#findings[onlyOrdersNeedIt ? 'orderErrors' : 'errors'].push(located(where(), error));
     }
   }
 
-  /** For a shell config's variable, which is wrong only if it is used: one that does not fit is kept in `misfits`. */
-  setUnchecked(name: SettingName, text: string, where: () => string): void {
+  /** Like dehydrated, we refuse a variable's bad value only if it is used. So it goes to `invalidVariables` for now. */
+  setFromShell(name: SettingName, text: string, where: () => string): void {
     this.#places.set(name, where);
     try {
       this.values.set(name, this.#parse(name, [text]));
     } catch (error) {
       this.values.set(name, undefined);
-      this.misfits.set(name, { text, error: located(where(), error) });
+      this.invalidVariables.set(name, { text, error: located(where(), error) });
     }
   }
 
@@ -118,18 +118,9 @@ export function environmentLayer(env: NodeJS.ProcessEnv, findings: Findings, dir
   for (const name of SETTING_NAMES) {
     const variable = environmentName(TABLE[name].key);
     const [value, file] = [env[variable], TABLE[name].secret && env[`${variable}_FILE`]];
-    if (value)
-      layer.set(
-        name,
-        () => [value],
-        () => variable,
-      );
-    else if (file)
-      layer.setFromFile(
-        name,
-        () => file,
-        () => `${variable}_FILE`,
-      );
+    const where = (): string => (value ? variable : `${variable}_FILE`);
+    if (value) layer.set(name, () => [value], where);
+    else if (file) layer.setFromFile(name, () => file, where);
   }
   for (const [variable, value] of Object.entries(env)) {
     const meant = value && variableMeantBy(variable);
@@ -145,12 +136,8 @@ export function flagLayer(flags: Flags, findings: Findings, dir: string): Layer 
   for (const name of SETTING_NAMES) {
     const { flag, key, type } = TABLE[name];
     const texts = flags[name];
-    if (texts)
-      layer.set(
-        name,
-        () => (type.isList ? texts : texts.slice(-1)),
-        () => /--[\w-]+/.exec(flag ?? '')?.[0] ?? key,
-      );
+    const where = (): string => /--[\w-]+/.exec(flag ?? '')?.[0] ?? key;
+    if (texts) layer.set(name, () => (type.isList ? texts : texts.slice(-1)), where);
   }
   return layer;
 }
@@ -177,7 +164,7 @@ export function merge(defaults: Settings, layers: readonly Layer[]): Settings {
   return { ...defaults, ...Object.fromEntries(given.map(([name, value]) => [name, value ?? defaults[name]])) };
 }
 
-/** The layer whose value counts. */
+/** The last layer that has the setting, which is the one that wins. */
 export function layerOf(name: SettingName, layers: readonly Layer[]): Layer | undefined {
   return layers.findLast(({ values }) => values.has(name));
 }

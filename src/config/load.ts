@@ -1,24 +1,24 @@
 import { type AcmeError, attempt, explain, invalidInput, messageOf, toAcmeError } from '../base/errors.ts';
 import { located, readUserFile } from '../base/user-file.ts';
 import type { Configuration, Settings } from '../renewal/settings.ts';
-import { errorsOf, type Listing, readCertificates } from './certificates.ts';
+import { type Listing, readCertificates, requirementErrors } from './domains/certificates.ts';
 import { Findings, placeOf } from './layer.ts';
 import { locate } from './locate.ts';
-import { misfitsIn, usedMisfits } from './misfits.ts';
 import type { Plugin } from './plugins.ts';
+import { errorsOfUsedVariables, invalidVariablesIn } from './shell/invalid-variables.ts';
 import { type Input, type Resolved, Sources } from './sources.ts';
 import type { SettingName } from './table.ts';
 
 /** How much of the settings a command needs. */
 export type Need =
-  /** The run's own. */
+  /** Only the top-level settings. */
   | 'settings'
-  /** Those, fit to pass a challenge. */
+  /** The top-level settings, which must be able to pass a challenge. */
   | 'challenge'
-  /** Any certificates too, since they may use other accounts; domains.txt need not exist yet. */
+  /** The certificates too, since they may use other accounts. domains.txt need not exist yet. */
   | 'accounts'
   | 'certificates'
-  /** The certificates, each fit to be ordered. */
+  /** The certificates, each with everything that an order needs. */
   | 'renewal';
 
 export interface LoadOptions extends Input, Plugin {
@@ -38,10 +38,10 @@ export interface Loaded extends Listing {
   isPartial: boolean;
   secretFiles: string[];
   isShell: boolean;
-  /** Where each alias under `certificates` is. */
+  /** The file and line of each section under `certificates`, by its key. */
   sections: Map<string, () => string>;
   /** The values of a shell config that do not fit their setting, as written. The settings hold the defaults. */
-  misfits: Map<SettingName, string>;
+  invalidVariables: Map<SettingName, string>;
 }
 
 export async function loadConfiguration(options: LoadOptions): Promise<Configuration> {
@@ -50,18 +50,19 @@ export async function loadConfiguration(options: LoadOptions): Promise<Configura
   return config;
 }
 
+/** Joins several errors into one, with a line for each. */
 export function allOf(errors: readonly AcmeError[]): AcmeError {
   const more = errors.length > 20 ? [`and ${errors.length - 20} more`] : [];
   return invalidInput([...errors.slice(0, 20).map(explain), ...more].join('\n'));
 }
 
-/** Returns what is wrong, and does not throw it, so that a run that cannot start can still tell its owner. */
+/** Returns the errors instead of throwing them, so that a run that cannot start can still send an alert. */
 export async function readConfiguration(options: LoadOptions): Promise<Loaded> {
   const { need } = options;
   const findings = new Findings();
   const location = options.object === undefined ? locate(options) : { isShell: false, baseDir: options.cwd };
   const sources = await Sources.read(location, options, findings);
-  const identity = await becomeUser(sources, options, findings);
+  const userEnv = await becomeUser(sources, options, findings);
 
   const plugins: Plugin[] = [options];
   for (const path of sources.settings.plugins) {
@@ -72,15 +73,15 @@ export async function readConfiguration(options: LoadOptions): Promise<Loaded> {
   await findings.attempt(() => sources.readAccountConfig(caProviders));
   const shared = sources.resolve([], caProviders);
   const use = { account: need === 'challenge', settings: options.uses };
-  findings.errors.push(...shared.caErrors, ...usedMisfits(shared, use));
+  findings.errors.push(...shared.caErrors, ...errorsOfUsedVariables(shared, use));
   if (findings.errors.length === 0) findings.errors.push(...storeErrors(shared));
-  // Hooks must not run as somebody more powerful than they were meant to.
-  if (!identity) shared.settings.hook = [];
+  // We could not switch to the configured user, and their hooks must not run as root.
+  if (!userEnv) shared.settings.hook = [];
   const { file } = location;
-  const means = { file, caProviders, dnsProviders, answersHttp: options.answersHttp };
+  const support = { file, caProviders, dnsProviders, answersHttp: options.answersHttp };
   const { settings, ca } = shared;
   const { warnings, secrets } = findings;
-  const env = { ...sources.env, ...identity };
+  const env = { ...sources.env, ...userEnv };
   const config: Configuration = {
     file,
     selection: sources.selectionIn(settings),
@@ -95,11 +96,11 @@ export async function readConfiguration(options: LoadOptions): Promise<Loaded> {
     dnsProviders,
   };
   const isPartial = findings.fatal !== undefined || shared.caErrors.length > 0;
-  let listing: Listing = { listed: [], unfit: [] };
+  let listing: Listing = { listed: [], incomplete: [] };
   try {
-    if (need === 'challenge') findings.blockers.push(...errorsOf(shared, means, file));
+    if (need === 'challenge') findings.orderErrors.push(...requirementErrors(shared, support, file));
     else if (need !== 'settings' && !isPartial) {
-      const read = readCertificates(sources, shared, means, findings, need);
+      const read = readCertificates(sources, shared, support, findings, need);
       ({ certificates: config.certificates, rejected: config.rejected, ...listing } = read);
     }
   } catch (error) {
@@ -119,16 +120,16 @@ export async function readConfiguration(options: LoadOptions): Promise<Loaded> {
     secretFiles: findings.secretFiles,
     errors: findings.fatal
       ? [findings.fatal]
-      : [...new Set([...findings.errors, ...(isOrdering ? findings.blockers : [])])],
+      : [...new Set([...findings.errors, ...(isOrdering ? findings.orderErrors : [])])],
     isPartial,
     isShell: location.isShell,
     ...listing,
     sections: new Map([...sources.tree.certificates].map(([alias, { where }]) => [alias, where])),
-    misfits: new Map(misfitsIn(shared.layers).map(([name, { text }]) => [name, text])),
+    invalidVariables: new Map(invalidVariablesIn(shared.layers).map(([name, { text }]) => [name, text])),
   };
 }
 
-/** The changes to the environment. Undefined if we may not be the user that the config means. */
+/** Drops privileges, and returns the changes to the environment. Undefined if we may still be the wrong user. */
 async function becomeUser(
   { settings, location: { file } }: Sources,
   { dropPrivileges }: LoadOptions,

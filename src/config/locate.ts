@@ -46,7 +46,7 @@ export function locate({ file: given, env, cwd, program: called }: Search): Loca
   );
   // dehydrated exports CONFIG, so that a hook which calls it gets the same one.
   const inherited = asDehydrated || env.BASEDIR ? env.CONFIG : undefined;
-  // Whoever lists certificates in our environment does not mean the config that a distribution's dehydrated brought.
+  // With ACME_DOMAINS set, as in a container, a config that a distribution's dehydrated package left is not meant.
   const places = asDehydrated ? theirs : env.ACME_DOMAINS ? ours : [...ours, ...theirs];
   const found = given ?? (env.ACME_CONFIG || [inherited, ...places].find(isFile));
   if (found === undefined) {
@@ -62,10 +62,10 @@ export function isFile(path: string | undefined): boolean {
   return !!path && attempt(() => statSync(path, { throwIfNoEntry: false }))?.isFile() === true;
 }
 
-/** By its name if that says, and else by whether its first statement is `key:`. */
+/** A file is YAML if its extension says so, or if its first statement is `key:`. */
 function isShellConfig(file: string): boolean {
   if (/\.(ya?ml|json)(\.example)?$/i.test(file)) return false;
-  // Whoever goes on to read the file says why that is not possible.
+  // An unreadable file is reported later, when it is loaded.
   const text = attempt(() => readUserFile(file).text) ?? '';
   return !/^(---|[\w-]+:(\s|$))/.test(text.replace(/^\s*#.*$/gm, '').trimStart());
 }

@@ -20,15 +20,16 @@ export interface Unmet {
   error: Error;
 }
 
-export interface Means {
+/** What can answer challenges, beyond the settings. */
+export interface SolverSupport {
   dnsProviders: readonly DnsProvider[];
   /** The caller answers http-01 itself. */
   answersHttp?: boolean;
 }
 
-export function unmetRequirements(target: Target, means: Means): Unmet[] {
+export function unmetRequirements(target: Target, support: SolverSupport): Unmet[] {
   const { settings } = target;
-  const unmet = [...challengeRequirements(target, means), ...settings.hook.flatMap(hookRequirements)];
+  const unmet = [...challengeRequirements(target, support), ...settings.hook.flatMap(hookRequirements)];
   if (settings.formats.includes('pkcs12') && !settings.pkcs12Password) {
     unmet.push({
       setting: 'formats',
@@ -38,7 +39,7 @@ export function unmetRequirements(target: Target, means: Means): Unmet[] {
   return unmet;
 }
 
-function challengeRequirements({ settings, ca }: Target, { dnsProviders, answersHttp }: Means): Unmet[] {
+function challengeRequirements({ settings, ca }: Target, { dnsProviders, answersHttp }: SolverSupport): Unmet[] {
   const { challenge, hook, wellknown, wellknownByName = {} } = settings;
   const custom = (ca.solvers ?? []).map(({ type }) => type);
   const unmet = (message: string, hint: string): Unmet[] => [
@@ -66,7 +67,7 @@ function needsFolder({ challenge, listen, hook }: Settings, answersHttp = false)
   return challenge === 'http-01' && !listen && hook.length === 0 && !answersHttp;
 }
 
-/** Warnings about a provider that does nothing for want of a `challenge`. One at the top level may serve only some. */
+/** Warns of a dns.provider that no certificate uses because `challenge` was left at its default. */
 export function ignoredProviders(certificates: readonly { settings: Settings; layers: readonly Layer[] }[]): string[] {
   const placeOfProvider = ({ layers }: { layers: readonly Layer[] }): string | undefined =>
     placeOf('dnsProvider', layers);
@@ -118,7 +119,11 @@ function hookRequirements(hook: HookSpec): Unmet[] {
 }
 
 /** Throws if a name cannot be proved by the challenge type. */
-export function checkNames(names: readonly string[], settings: Settings, means?: Pick<Means, 'answersHttp'>): void {
+export function checkNames(
+  names: readonly string[],
+  settings: Settings,
+  support?: Pick<SolverSupport, 'answersHttp'>,
+): void {
   const { challenge, dnsProvider, wellknownByName = {} } = settings;
   const label = names.find((name) => !name.includes('.') && !isIp(name));
   if (label && isDnsChallenge(challenge) && dnsProvider === 'duckdns') {
@@ -138,9 +143,9 @@ export function checkNames(names: readonly string[], settings: Settings, means?:
     );
   }
   // With no folder at all, the settings themselves have been refused.
-  const isByName = Object.keys(wellknownByName).length > 0 && needsFolder(settings, means?.answersHttp);
-  const homeless = isByName && names.find((name) => !wellKnownFor(name, settings));
-  if (homeless) {
-    throw invalidInput(`${homeless} has no folder for http-01`, 'Add it to wellknown_by_name, or set wellknown.');
+  const isByName = Object.keys(wellknownByName).length > 0 && needsFolder(settings, support?.answersHttp);
+  const withoutFolder = isByName && names.find((name) => !wellKnownFor(name, settings));
+  if (withoutFolder) {
+    throw invalidInput(`${withoutFolder} has no folder for http-01`, 'Add it to wellknown_by_name, or set wellknown.');
   }
 }

@@ -22,10 +22,10 @@ import {
   placeOf,
 } from './layer.ts';
 import type { Location, Search } from './locate.ts';
-import { type Call, flagText, OWN_BEATS_FLAG } from './script.ts';
-import type { Shell } from './shell.ts';
+import { type Call, CERTIFICATE_OVERRIDES_FLAG, flagText } from './shell/dehydrated-call.ts';
+import type { ShellConfig } from './shell/shell-config.ts';
 import { TABLE } from './table.ts';
-import { readTree, type TreeLayers } from './tree.ts';
+import { readTree, type TreeLayers } from './yaml/tree.ts';
 
 export interface Input extends Search, Call {
   /** Settings in code, in place of a file. */
@@ -36,7 +36,7 @@ export interface Input extends Search, Call {
   mayListNone?: boolean;
 }
 
-/** Settings that follow from some layers, and those layers, which know where each was written. */
+/** Merged settings, with the layers that they came from, so that an error can name a file and line. */
 export type Resolved = Omit<CertificateSpec, 'alias' | 'names'> & {
   layers: Layer[];
   /** Why `ca` or `fallback_ca` names no CA. */
@@ -55,12 +55,12 @@ export class Sources {
   readonly #file: Layer[];
   readonly #environment: Layer;
   readonly #flags: Layer;
-  #shell: Shell | undefined;
+  #shell: ShellConfig | undefined;
   #defaults: Settings | undefined;
 
   static async read(location: Location, input: Input, findings: Findings): Promise<Sources> {
     const { file, isShell, baseDir } = location;
-    const yaml = file !== undefined && !isShell ? await import('./yaml.ts') : undefined;
+    const yaml = file !== undefined && !isShell ? await import('./yaml/parse.ts') : undefined;
     const tree =
       yaml && file
         ? ((await findings.attempt(() => yaml.readYaml(file))) ?? yaml.salvageYaml(file))
@@ -73,7 +73,7 @@ export class Sources {
     if (configD) await findings.attempt(async () => sources.#add((await sources.#openShell()).runFolder(configD)));
     if (isShell || domainsD) {
       const { certsDir, accountsDir, alpnDir, domainsTxt, wellknown = '' } = sources.settings;
-      (await sources.#openShell()).fillIn({
+      (await sources.#openShell()).setIfUnset({
         CERTDIR: certsDir,
         ACCOUNTDIR: accountsDir,
         ALPNCERTDIR: alpnDir,
@@ -92,20 +92,20 @@ export class Sources {
     this.#file = [tree.main];
     this.#environment = environmentLayer(input.env, findings, input.cwd);
     this.#flags = flagLayer(input.flags ?? {}, findings, input.cwd);
-    if (input.object !== undefined) findings.warnings.push(...overridden(tree, this.#environment));
+    if (input.object !== undefined) findings.warnings.push(...warningsOfOverrides(tree, this.#environment));
   }
 
-  /** Ours, with whatever a shell config exported. */
+  /** The process's environment, plus whatever a shell config exported. */
   get env(): NodeJS.ProcessEnv {
     return this.#shell?.env ?? this.input.env;
   }
 
-  /** The run's own settings. */
+  /** The top-level settings. */
   get settings(): Settings {
     return this.#merge([...this.#file, this.#environment, this.#flags]);
   }
 
-  /** What tells this call from another with the same config file. */
+  /** The domains or domains.txt given outside the config file. They tell apart two cron jobs that share a config. */
   selectionIn({ domains = [], domainsTxt, baseDir }: Settings): string[] {
     const given = [...(this.input.object === undefined ? [] : this.#file), this.#environment, this.#flags];
     const isOtherFile = layerOf('domainsTxt', given) && domainsTxt !== join(baseDir, 'domains.txt');
@@ -118,7 +118,7 @@ export class Sources {
     const { settings, ca } = this.resolve([], providers);
     const folder = accountFolder(settings.accountsDir, ca.directoryUrl, settings.account);
     const file = join(folder, 'config');
-    this.#shell?.fillIn({ CAHASH: basename(folder) });
+    this.#shell?.setIfUnset({ CAHASH: basename(folder) });
     if (existsSync(file)) this.#add(this.#shell?.run(file) ?? []);
     // Only now are all the functions known that --hook could name.
     const hook = this.#shell?.functionNamed(flagText('hook', this.input.flags) ?? '');
@@ -134,13 +134,16 @@ export class Sources {
     // dehydrated runs the file inside its loop, and users write WELLKNOWN="/var/www/$domain/…".
     const [domain = alias, ...more] = names.map(withIpPrefix);
     const variables = { alias, domain, morenames: more.join(' '), certdir: paths.folder, ...this.#flagVariables() };
-    return [...(declared ? [declared] : []), ...((file && this.#shell?.runAside(file, variables)) || [])];
+    return [...(declared ? [declared] : []), ...((file && this.#shell?.runIsolated(file, variables)) || [])];
   }
 
   resolve(own: readonly Layer[], providers: readonly CaProvider[]): Resolved {
     const { isShell } = this.location;
-    const beaten = isShell ? OWN_BEATS_FLAG.filter((name) => layerOf(name, own)) : [];
-    const overrides = [this.#environment, beaten.length > 0 ? this.#flags.without(beaten) : this.#flags];
+    const overriddenFlags = isShell ? CERTIFICATE_OVERRIDES_FLAG.filter((name) => layerOf(name, own)) : [];
+    const overrides = [
+      this.#environment,
+      overriddenFlags.length > 0 ? this.#flags.without(overriddenFlags) : this.#flags,
+    ];
     const account = layerOf('account', [...this.#file, ...own, ...overrides])?.values.get('account');
     const named = typeof account === 'string' ? this.tree.accounts.get(account) : undefined;
     const layers = [...this.#file, ...(named ? [named] : []), ...own, ...overrides];
@@ -167,9 +170,12 @@ export class Sources {
     return { settings, layers, explicitKeyType, ca, caErrors };
   }
 
-  /** A certificate's file finds the flags' values in the variables, so setting one back to the config's is a change. */
+  /**
+   * The flags, as variables for a certificate's own file. We see only the variables that a file changes, so without
+   * these we would miss one that overrides a flag with the value that the main config has.
+   */
   #flagVariables(): Record<string, string> {
-    const entries = (this.location.isShell ? OWN_BEATS_FLAG : []).flatMap((name) => {
+    const entries = (this.location.isShell ? CERTIFICATE_OVERRIDES_FLAG : []).flatMap((name) => {
       const text = flagText(name, this.input.flags);
       return text === undefined ? [] : [[TABLE[name].variable, text]];
     });
@@ -188,15 +194,15 @@ export class Sources {
     return merge(this.#defaults, layers);
   }
 
-  async #openShell(): Promise<Shell> {
-    const { Shell } = await import('./shell.ts');
-    this.#shell ??= new Shell({ ...this.input, ...this.location, file: this.location.file }, this.#findings);
+  async #openShell(): Promise<ShellConfig> {
+    const { ShellConfig } = await import('./shell/shell-config.ts');
+    this.#shell ??= new ShellConfig({ ...this.input, ...this.location, file: this.location.file }, this.#findings);
     return this.#shell;
   }
 }
 
 /** A stray ACME_CA could send a program's tests to production, so whoever wrote a setting in code is told. */
-function overridden({ main, accounts, certificates }: TreeLayers, environment: Layer): string[] {
+function warningsOfOverrides({ main, accounts, certificates }: TreeLayers, environment: Layer): string[] {
   const inCode = [main, ...accounts.values(), ...[...certificates.values()].map(({ layer }) => layer)];
   return [...environment.values].flatMap(([name, value]) => {
     const differs = ({ values }: Layer): boolean =>

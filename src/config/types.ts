@@ -9,7 +9,7 @@ import type { Listen } from '../challenges/socket.ts';
 import type { HookSpec } from '../hooks/events.ts';
 import { hookAt } from '../hooks/program.ts';
 import { type Address, formatAddress, parseAddress } from '../net/address.ts';
-import { checkAlias, checkNestedAlias } from './domains.ts';
+import { checkAlias, checkNestedAlias } from './domains/domains-txt.ts';
 
 export interface Type<T> {
   /** For the reference page and for errors. */

@@ -16,22 +16,22 @@ import type { CertificateSpec, Target } from '../renewal/settings.ts';
 import type { StoredAccount } from '../store/store.ts';
 import type { Checklist } from './checklist.ts';
 
-type Parts = Pick<Services, 'network' | 'store' | 'clock' | 'context'>;
+type CaDependencies = Pick<Services, 'network' | 'store' | 'clock' | 'context'>;
 
-/** What the preset's CA is known to refuse. */
+/** Reports the names and settings that this CA is known to refuse. */
 export function checkRules({ alias, names, settings, ca }: CertificateSpec, list: Checklist): void {
   for (const refusal of orderRefusals(ca, { ...settings, names })) list.fail(alias, refusal);
 }
 
 /** Checks the CA and its fallback. Returns the CA's directory, if it could be reached. */
 export async function checkCa(
-  parts: Parts,
+  services: CaDependencies,
   target: Target,
   list: Checklist,
   providers: readonly CaProvider[],
 ): Promise<Directory | undefined> {
-  const { clock, context } = parts;
-  const transport = await checkAccess(parts, target, list);
+  const { clock, context } = services;
+  const transport = await checkAccess(services, target, list);
   if (transport) {
     await list.check('clock', () => {
       clock.compare(transport.clockOffset);
@@ -42,14 +42,14 @@ export async function checkCa(
   const directory = await transport?.directory(context).catch(() => undefined);
   if (directory) await list.check('profile', () => void checkProfile(directory, target.settings.profile));
   const fallback = fallbackOf(target, providers);
-  if (fallback) await checkAccess(parts, fallback, list);
+  if (fallback) await checkAccess(services, fallback, list);
   return directory;
 }
 
 /** Whether the CA answers, and we have or can get an account there. */
-async function checkAccess(parts: Parts, target: Target, list: Checklist): Promise<Transport | undefined> {
-  const { store, context } = parts;
-  const { connections } = await parts.network();
+async function checkAccess(services: CaDependencies, target: Target, list: Checklist): Promise<Transport | undefined> {
+  const { store, context } = services;
+  const { connections } = await services.network();
   const prefix = target.isFallback ? 'fallback ' : '';
   const reach = async (): Promise<string> => `${(await connections.transport(target)).ca.directoryUrl} answers`;
   const fix = `Look at the ${target.isFallback ? 'fallback_ca' : 'ca'} setting, and at this machine's network and proxy.`;
@@ -70,7 +70,7 @@ interface AccountCheck {
   transport?: Transport;
 }
 
-/** It changes nothing. What the next renewal would mend is a warning. */
+/** Changes nothing. A fault that the next renewal would mend by itself is only a warning. */
 async function checkAccount(check: AccountCheck, list: Checklist, context: Context): Promise<string | undefined> {
   const { subject, target, stored, transport } = check;
   const { settings, ca } = target;

@@ -2,7 +2,7 @@ import type { Context } from '../base/context.ts';
 import { AcmeError, codeOf, explain, toAcmeError } from '../base/errors.ts';
 import { plural } from '../base/time.ts';
 
-/** Says how each check went, once, and lets none stop the next. */
+/** Prints and counts the result of each check. A repeated line is printed once, and a failure stops no later check. */
 export class Checklist {
   problems = 0;
   #warnings = 0;

@@ -61,7 +61,10 @@ export function userName(): string {
   return attempt(() => userInfo().username) ?? String(process.geteuid?.());
 }
 
-/** A folder that is missing will be made, so the nearest one above it counts. Nobody is told to take over /etc. */
+/**
+ * A missing folder will be made, so its nearest parent counts. Only a folder that `isOurs` gets a "chown -R" as advice,
+ * since a parent may be /etc.
+ */
 export function checkWritable(folder: string, { isOurs = false } = {}): undefined {
   if (!existsSync(folder)) return checkWritable(dirname(folder));
   if (!isRefused(folder, W_OK | X_OK)) return;
@@ -98,7 +101,7 @@ function warnOfRootsFiles(tree: string, paths: string[], list: Checklist): void 
   list.warn('permissions', `the owner of ${tree} cannot read root's ${closed}. If they run acme too, run: ${remedy}`);
 }
 
-/** It leaves the group alone, since a service may get at its key through that. */
+/** The command that gives this user access. It leaves the group alone, since a service may get at its key through that. */
 function remedyFor(path: string, tree: string): string {
   const isOwn = statSync(path).uid === process.geteuid?.();
   return isOwn ? `chmod -R u+rwX ${quote(tree)}` : `sudo chown -R ${quote(userName())} ${quote(tree)}`;

@@ -9,7 +9,7 @@ import { MINUTE, SECOND } from '../base/time.ts';
 import { CHALLENGE_PATH } from '../challenges/http-responder.ts';
 import { isDnsChallenge, wellKnownFor } from '../challenges/settings.ts';
 import type { SolverChoice, Solvers } from '../challenges/solvers.ts';
-import { type Means, unmetRequirements } from '../config/requirements.ts';
+import { type SolverSupport, unmetRequirements } from '../config/requirements.ts';
 import { HttpClient } from '../net/http.ts';
 import { urlHost } from '../pki/names.ts';
 import { challengeHooks } from '../renewal/issue/authorize.ts';
@@ -35,15 +35,15 @@ interface Publisher {
 /** `port` is the one that the CA fetches http-01 files from. */
 export async function probe(
   services: Pick<Services, 'context' | 'store' | 'network' | 'hooks'>,
-  means: Means,
+  support: SolverSupport,
   candidate: Candidate,
   port: number,
   list: Checklist,
 ): Promise<void> {
   const { spec, domain, addresses } = candidate;
   const { challenge, listen, store, beforeOrder } = spec.settings;
-  // What the settings lack has been reported, and would only be found again.
-  const unmet = unmetRequirements(spec, means).map(({ setting }) => setting);
+  // A missing setting has already been reported, and the probe would only fail for the same reason.
+  const unmet = unmetRequirements(spec, support).map(({ setting }) => setting);
   if (unmet.some((setting) => setting !== 'formats' && setting !== 'hook')) return;
   if (!isDnsChallenge(challenge) && listen === 'systemd' && !process.env.LISTEN_FDS) {
     return list.warn(challenge, 'not tried, since only the service is given the socket');
@@ -81,7 +81,7 @@ export async function probe(
   }
 }
 
-/** A warning is a finding, so it is counted and said once. */
+/** Sends the solvers' warnings to the checklist, which counts them and drops repeats. */
 function reportingWarnings(context: Context, subject: string, list: Checklist): Context {
   const { log } = context;
   return {

@@ -2,7 +2,7 @@ import { statSync } from 'node:fs';
 import type { SecureContextOptions } from 'node:tls';
 import type { Logger } from '../base/context.ts';
 import { attempt, codeOf } from '../base/errors.ts';
-import { checkNestedAlias } from '../config/domains.ts';
+import { checkNestedAlias } from '../config/domains/domains-txt.ts';
 import type { CertificateFacts } from '../pki/certificate.ts';
 import type { Configuration } from '../renewal/settings.ts';
 import { Layout } from '../store/files/layout.ts';

@@ -9,7 +9,7 @@ import { AcmeError, explain, invalidInput, messageOf, throwIfAborted } from '../
 import { sharedSignal, untilAborted } from '../base/signal.ts';
 import { systemClock } from '../base/time.ts';
 import { guardProviders } from '../config/plugins.ts';
-import type { Config } from '../config/tree.ts';
+import type { Config } from '../config/yaml/tree.ts';
 import { normalizeName } from '../pki/names.ts';
 import { Daemon, type DaemonOptions } from '../renewal/scheduler/daemon.ts';
 import type { Configuration } from '../renewal/settings.ts';

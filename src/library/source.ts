@@ -2,7 +2,7 @@ import { invalidInput } from '../base/errors.ts';
 import { allOf, loadConfiguration } from '../config/load.ts';
 import type { Plugin } from '../config/plugins.ts';
 import { unmetRequirements } from '../config/requirements.ts';
-import type { Config } from '../config/tree.ts';
+import type { Config } from '../config/yaml/tree.ts';
 import { listedAliases } from '../renewal/report/abandoned.ts';
 import type { Configuration } from '../renewal/settings.ts';
 import { libraryError } from './advice.ts';

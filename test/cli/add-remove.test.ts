@@ -1,6 +1,6 @@
 import { chmodSync, linkSync, lstatSync, readFileSync, renameSync, statSync, symlinkSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { appendLine, removeAlias } from '../../src/config/edit-domains.ts';
+import { appendLine, removeAlias } from '../../src/config/domains/edit.ts';
 import { ENCODINGS } from '../config/load.ts';
 import { validFor, workspace } from '../support/index.ts';
 import { canBeNobody, handToNobody } from '../support/nobody.ts';

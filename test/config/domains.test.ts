@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { parseDomains } from '../../src/config/domains.ts';
+import { parseDomains } from '../../src/config/domains/domains-txt.ts';
 import { ENCODINGS, load } from './load.ts';
 
 const CLEAN = 'a.test www.a.test\nxn--bcher-kva.test > books\nip:192.0.2.1 ip:2001:db8::1\n';

@@ -6,7 +6,7 @@ import { settingsPage } from '../../scripts/reference.js';
 import { Findings } from '../../src/config/layer.ts';
 import { loadConfiguration } from '../../src/config/load.ts';
 import { TABLE } from '../../src/config/table.ts';
-import { readTree } from '../../src/config/tree.ts';
+import { readTree } from '../../src/config/yaml/tree.ts';
 import { PROJECT } from '../support/index.ts';
 import { ENCODINGS, load } from './load.ts';
 
@@ -287,7 +287,7 @@ test('whatever the values, reading settings reports and never throws', () => {
   const property = fc.property(fc.anything({ key, maxDepth: 3 }), (root) => {
     const findings = new Findings();
     readTree({ root, whereIs: () => 'here' }, '/nowhere', {}, findings);
-    for (const error of [...findings.errors, ...findings.blockers]) {
+    for (const error of [...findings.errors, ...findings.orderErrors]) {
       expect(error.message).toMatch(/^here: /);
       expect(error.cause).toMatchObject({ code: 'invalid-input' });
     }

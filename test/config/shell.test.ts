@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { resolveCa } from '../../src/acme/providers.ts';
-import { readCurlOptions } from '../../src/config/curl-options.ts';
 import { loadConfiguration } from '../../src/config/load.ts';
+import { readCurlOptions } from '../../src/config/shell/curl-options.ts';
 import { proxyFor } from '../../src/net/proxy.ts';
 import { type Files, failureOf, PATH, workspace } from '../support/index.ts';
 

@@ -1,7 +1,7 @@
 import { orderRefusals } from '../../acme/policy.ts';
 import { invalidInput } from '../../base/errors.ts';
-import type { Listed } from '../../config/domains.ts';
-import { appendLine } from '../../config/edit-domains.ts';
+import type { Listed } from '../../config/domains/domains-txt.ts';
+import { appendLine } from '../../config/domains/edit.ts';
 import { allOf } from '../../config/load.ts';
 import { SETTING_NAMES, TABLE } from '../../config/table.ts';
 import { keyType } from '../../pki/key-type.ts';

@@ -1,5 +1,5 @@
 import { plural } from '../../base/time.ts';
-import { cronWarning } from '../../diagnosis/deploy.ts';
+import { cronWarning } from '../../diagnosis/programs.ts';
 import { hasDeploySettings } from '../../renewal/deploy/deploy.ts';
 import { choose } from '../../renewal/run/batch.ts';
 import { deployNow } from '../../renewal/run/deploy-now.ts';

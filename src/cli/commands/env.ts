@@ -10,7 +10,7 @@ export async function run(invocation: Invocation): Promise<number> {
   const account = accountStoreOf(config);
   const entries = SETTING_NAMES.filter((name) => !TABLE[name].secret).flatMap((name) => {
     const { variable, key, type } = TABLE[name];
-    const text = loaded.misfits.get(name) ?? (settings[name] === undefined ? '' : type.format(settings[name]));
+    const text = loaded.invalidVariables.get(name) ?? (settings[name] === undefined ? '' : type.format(settings[name]));
     // Scripts run with `set -u` expect dehydrated's variables to exist.
     return variable || text ? [[variable ?? environmentName(key), text]] : [];
   });

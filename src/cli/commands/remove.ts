@@ -1,6 +1,6 @@
 import { invalidInput } from '../../base/errors.ts';
-import { aliasMeantBy, checkNestedAlias, type Listed } from '../../config/domains.ts';
-import { removeAlias } from '../../config/edit-domains.ts';
+import { aliasMeantBy, checkNestedAlias, type Listed } from '../../config/domains/domains-txt.ts';
+import { removeAlias } from '../../config/domains/edit.ts';
 import { copiesOf } from '../../renewal/deploy/install.ts';
 import { listedAliases } from '../../renewal/report/abandoned.ts';
 import type { Services } from '../../renewal/services.ts';

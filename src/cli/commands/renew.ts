@@ -1,5 +1,5 @@
 import { attempt, invalidInput } from '../../base/errors.ts';
-import { readDomainFiles } from '../../config/domains.ts';
+import { readDomainFiles } from '../../config/domains/domains-txt.ts';
 import { Job } from '../../renewal/run/job.ts';
 import { renew } from '../../renewal/run/run.ts';
 import type { Configuration } from '../../renewal/settings.ts';

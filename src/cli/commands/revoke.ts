@@ -2,7 +2,7 @@ import { existsSync, statSync } from 'node:fs';
 import type { Context } from '../../base/context.ts';
 import { invalidInput } from '../../base/errors.ts';
 import { readUserFile } from '../../base/user-file.ts';
-import { aliasMeantBy } from '../../config/domains.ts';
+import { aliasMeantBy } from '../../config/domains/domains-txt.ts';
 import { readCertificate } from '../../pki/certificate.ts';
 import type { Configuration } from '../../renewal/settings.ts';
 import { listAliases } from '../../store/files/peek.ts';

@@ -1,7 +1,6 @@
 import { invalidInput } from '../../base/errors.ts';
 import { isDnsChallenge } from '../../challenges/settings.ts';
-import { parseLine } from '../../config/domains.ts';
-import { isPlaceholder } from '../../config/placeholder.ts';
+import { isPlaceholder, parseLine } from '../../config/domains/domains-txt.ts';
 import { isIp, isWildcard } from '../../pki/names.ts';
 
 /** Keys of config.yaml, with a dot where they are nested. */

@@ -1,6 +1,6 @@
 import { isAlias, isMap, isScalar, isSeq, LineCounter, type ParsedNode, parseDocument, type YAMLMap } from 'yaml';
-import { attempt, invalidInput } from '../base/errors.ts';
-import { located, readUserFile } from '../base/user-file.ts';
+import { attempt, invalidInput } from '../../base/errors.ts';
+import { located, readUserFile } from '../../base/user-file.ts';
 import type { Tree } from './tree.ts';
 
 const MAX_ALIASES = 10_000;
@@ -11,7 +11,7 @@ export function readYaml(file: string): Tree {
   return parse(readUserFile(file).text, file);
 }
 
-/** Of a file with a syntax error, the top-level keys that make sense by themselves: enough to raise the alarm. */
+/** Reads those top-level keys of a broken file that parse on their own, so that notify_url still gets the alert. */
 export function salvageYaml(file: string): Tree {
   const text = attempt(() => readUserFile(file).text) ?? '';
   const parts = text.split(/^(?=\w)/m).map((block) => {
@@ -41,7 +41,7 @@ function parse(written: string, file: string): Tree {
   const [error] = errors;
   // Some messages go on to quote the text, which may be a secret.
   if (error) throw located(whereAt(error.pos[0]), invalidInput(error.message.replace(/: .*/s, ''), SYNTAX_HINT));
-  const values = new Values(whereAt);
+  const values = new ValueReader(whereAt);
   const root = values.of(contents);
   return { root, whereIs: (path) => whereAt(values.offsetOf(root, path) ?? contents?.range[0] ?? 0) };
 }
@@ -55,7 +55,7 @@ interface Entry {
  * Turns nodes into plain values, in one pass. The library's way compares each key and each alias with all before it,
  * which takes many seconds for some thousand certificates.
  */
-class Values {
+class ValueReader {
   readonly #whereAt: (offset: number) => string;
   readonly #entries = new Map<unknown, Map<string, Entry>>();
   /** `weight` is how many aliases one use stands for, since an anchor may hold aliases too. */
@@ -74,7 +74,7 @@ class Values {
     return value ?? null;
   }
 
-  /** Of the deepest key on the path that is written out. */
+  /** The offset of the deepest key of the path that the file has. */
   offsetOf(value: unknown, [key = '', ...rest]: string[]): number | undefined {
     const entry = this.#entries.get(value)?.get(key);
     return entry && (this.offsetOf(entry.value, rest) ?? entry.offset);

@@ -1,18 +1,22 @@
-// From the lists of names, and the layers of settings, to the certificates of a run.
-import { type AcmeError, invalidInput, toAcmeError } from '../base/errors.ts';
-import { didYouMean } from '../base/spelling.ts';
-import { checkAt, located } from '../base/user-file.ts';
-import { sameNames } from '../pki/names.ts';
-import type { CertificateSpec, Configuration, Rejected } from '../renewal/settings.ts';
-import { CopyTargets } from './copies.ts';
-import { checkAlias, type Listed, parseLine, readDomainFiles } from './domains.ts';
-import { type Findings, placeOf } from './layer.ts';
-import { usedMisfits } from './misfits.ts';
-import { checkNames, ignoredProviders, type Means, unmetRequirements } from './requirements.ts';
-import type { Resolved, Sources } from './sources.ts';
+// Combines the lists of names with the layers of settings into the certificates of a run.
+import { type AcmeError, invalidInput, toAcmeError } from '../../base/errors.ts';
+import { didYouMean } from '../../base/spelling.ts';
+import { checkAt, located } from '../../base/user-file.ts';
+import { sameNames } from '../../pki/names.ts';
+import type { CertificateSpec, Configuration, Rejected } from '../../renewal/settings.ts';
+import { CopyTargets } from '../copies.ts';
+import { type Findings, placeOf } from '../layer.ts';
+import { checkNames, ignoredProviders, type SolverSupport, unmetRequirements } from '../requirements.ts';
+import { errorsOfUsedVariables } from '../shell/invalid-variables.ts';
+import type { Resolved, Sources } from '../sources.ts';
+import { checkAlias, type Listed, parseLine, readDomainFiles } from './domains-txt.ts';
 
-export function errorsOf({ layers, ...target }: Resolved, means: Means, file: string | undefined): AcmeError[] {
-  return unmetRequirements(target, means).map(({ setting, error }) =>
+export function requirementErrors(
+  { layers, ...target }: Resolved,
+  support: SolverSupport,
+  file: string | undefined,
+): AcmeError[] {
+  return unmetRequirements(target, support).map(({ setting, error }) =>
     located(placeOf(setting, layers) ?? file ?? 'settings', error),
   );
 }
@@ -20,22 +24,22 @@ export function errorsOf({ layers, ...target }: Resolved, means: Means, file: st
 export interface Listing {
   /** Each certificate as it was written, and where. */
   listed: Listed[];
-  /** Those of the rejected ones whose settings only lack something, such as a hook. They may have other faults. */
-  unfit: CertificateSpec[];
+  /** Certificates that were rejected for lacking something, such as a hook. `check` still looks for their other faults. */
+  incomplete: CertificateSpec[];
 }
 
 /** A fault in the shared settings goes to `findings`, and one in a certificate's own rejects only that one. */
 export function readCertificates(
   sources: Sources,
   shared: Resolved,
-  means: Means & Pick<Configuration, 'caProviders' | 'file'>,
+  support: SolverSupport & Pick<Configuration, 'caProviders' | 'file'>,
   findings: Findings,
   need: 'accounts' | 'certificates' | 'renewal',
 ): Pick<Configuration, 'certificates' | 'rejected'> & Listing {
   const use = { certificates: need !== 'accounts', account: need !== 'certificates' };
   const certificates: CertificateSpec[] = [];
   const rejected: Rejected[] = [];
-  const unfit: CertificateSpec[] = [];
+  const incomplete: CertificateSpec[] = [];
   const seen = new Map<string, Listed>();
   const targets = new CopyTargets();
   const inUse = new Set<Resolved>();
@@ -55,18 +59,18 @@ export function readCertificates(
       seen.set(alias, listed);
       const own = sources.layersOf(alias, shared.settings, names);
       const hasOwn = own.some(({ values }) => [...values.keys()].some((name) => name !== 'domains'));
-      const resolved = hasOwn ? sources.resolve(own, means.caProviders) : shared;
+      const resolved = hasOwn ? sources.resolve(own, support.caProviders) : shared;
       const { settings, ca, explicitKeyType, caErrors } = resolved;
-      const [fault] = resolved === shared ? [] : [...caErrors, ...usedMisfits(resolved, use)];
+      const [fault] = resolved === shared ? [] : [...caErrors, ...errorsOfUsedVariables(resolved, use)];
       if (fault) throw fault;
       const spec = { alias, names, settings, ca, explicitKeyType };
       if (settings.enabled) {
         inUse.add(resolved);
-        const [unmet] = need === 'renewal' && resolved !== shared ? errorsOf(resolved, means, where) : [];
-        if (unmet) unfit.push(spec);
+        const [unmet] = need === 'renewal' && resolved !== shared ? requirementErrors(resolved, support, where) : [];
+        if (unmet) incomplete.push(spec);
         if (unmet) throw unmet;
-        checkAt(where, () => checkNames(names, settings, means));
-        checkAt(placeOf('install', resolved.layers) ?? where, () => targets.claim(alias, settings, means.file));
+        checkAt(where, () => checkNames(names, settings, support));
+        checkAt(placeOf('install', resolved.layers) ?? where, () => targets.claim(alias, settings, support.file));
       }
       certificates.push(spec);
     } catch (error) {
@@ -74,9 +78,9 @@ export function readCertificates(
     }
   }
   if (need === 'renewal') findings.warnings.push(...ignoredProviders([...inUse]));
-  if (inUse.has(shared)) findings.blockers.push(...errorsOf(shared, means, means.file));
-  if (inUse.has(shared) || all.length === 0) findings.errors.push(...usedMisfits(shared, use));
-  return { certificates, rejected, listed: all, unfit };
+  if (inUse.has(shared)) findings.orderErrors.push(...requirementErrors(shared, support, support.file));
+  if (inUse.has(shared) || all.length === 0) findings.errors.push(...errorsOfUsedVariables(shared, use));
+  return { certificates, rejected, listed: all, incomplete };
 }
 
 function listCertificates(

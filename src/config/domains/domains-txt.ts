@@ -1,10 +1,9 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { attempt, invalidInput } from '../base/errors.ts';
-import { listFolder } from '../base/fs/disk.ts';
-import { checkWritten, located, readUserFile } from '../base/user-file.ts';
-import { isWildcard, normalizeName, withIpPrefix } from '../pki/names.ts';
-import { isPlaceholder } from './placeholder.ts';
+import { attempt, invalidInput } from '../../base/errors.ts';
+import { listFolder } from '../../base/fs/disk.ts';
+import { checkWritten, located, readUserFile } from '../../base/user-file.ts';
+import { isWildcard, normalizeName, withIpPrefix } from '../../pki/names.ts';
 
 const MAX_NAMES = 1000;
 const MAX_LINE_LENGTH = 64_000;
@@ -17,13 +16,13 @@ export interface Listed {
   alias: string;
   names: string[];
   where: string;
-  /** For one that is a line of a file, which counts from 1. */
+  /** Set if it is a line of a file. Lines count from 1. */
   source?: { file: string; line: number };
   error?: Error;
 }
 
 export interface LineOptions {
-  /** Stands in where the line gives none. */
+  /** The alias to use if the line has none. */
   alias?: string;
   /** Under a shell config, a line may be anything that dehydrated takes. */
   isShell?: boolean;
@@ -92,7 +91,15 @@ export function parseLine(line: string, where: string, { alias, isShell = false 
   }
 }
 
-/** An alias becomes a folder's name, and must stay just that. */
+const PLACEHOLDER = /^(your(duckdns)?(sub)?(domain|host|site|token|name)(name|here)?|(change|replace)me)$/;
+
+/** What a tutorial leaves to be filled in: YOUR_DOMAIN.duckdns.org, change-me, <token>. */
+export function isPlaceholder(value: string): boolean {
+  const labels = value.toLowerCase().replaceAll('-', '').replaceAll('_', '').split('.');
+  return (value.startsWith('<') && value.includes('>')) || labels.some((label) => PLACEHOLDER.test(label));
+}
+
+/** An alias becomes a folder's name, so it must not be able to lead out of certs/. */
 export function checkAlias(alias: string): string {
   if (isFolderName(alias)) return alias;
   throw notAnAlias(alias, 'It names one folder, so use a plain word: no slash, and no dot or * in front.');

@@ -1,19 +1,19 @@
 // dehydrated's `config`, and the files that follow it, as layers of settings.
 import { statSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
-import { PRESETS } from '../acme/presets.ts';
-import { invalidInput } from '../base/errors.ts';
-import { listFolder } from '../base/fs/disk.ts';
-import { readUserFile } from '../base/user-file.ts';
-import type { HookSpec } from '../hooks/events.ts';
-import { quote } from '../hooks/shell.ts';
-import { type Evaluation, evaluate, type ShellState } from './bash.ts';
+import { PRESETS } from '../../acme/presets.ts';
+import { invalidInput } from '../../base/errors.ts';
+import { listFolder } from '../../base/fs/disk.ts';
+import { readUserFile } from '../../base/user-file.ts';
+import type { HookSpec } from '../../hooks/events.ts';
+import { quote } from '../../hooks/shell.ts';
+import { environmentLayer, type Findings, Layer } from '../layer.ts';
+import { isFile, type Location } from '../locate.ts';
+import { SETTING_NAMES, type SettingName, TABLE } from '../table.ts';
+import { boolean, path } from '../types.ts';
 import { readCurlOptions } from './curl-options.ts';
-import { environmentLayer, type Findings, Layer } from './layer.ts';
-import { isFile, type Location } from './locate.ts';
-import { type Call, callVariables, findScript, PARAMETERS, type Script } from './script.ts';
-import { SETTING_NAMES, type SettingName, TABLE } from './table.ts';
-import { boolean, path } from './types.ts';
+import { type Call, findScript, PARAMETERS, type Script, variablesOfCall } from './dehydrated-call.ts';
+import { type BashOptions, runInBash, type ShellState } from './run-in-bash.ts';
 
 const UNSUPPORTED: Record<string, string> = {
   OPENSSL_CNF: 'signing requests are made without OpenSSL; the subject settings add fields to them',
@@ -27,7 +27,7 @@ const INHERITED = ['EAB_KID', 'EAB_HMAC_KEY', 'ACME_PROFILE'];
 
 const presetVariable = (name: string): string => `CA_${name.toUpperCase().replace('-', '_')}`;
 
-/** What a config finds already set. KEY_ALGO is left out, so that writing its default still counts as choosing it. */
+/** The defaults, as variables. KEY_ALGO is left unset, so that we notice a config that sets it to the default. */
 function defaultVariables(): Record<string, string> {
   return Object.fromEntries(
     SETTING_NAMES.flatMap((name) => {
@@ -49,7 +49,7 @@ function withVariables(state: ShellState, variables: Record<string, string>): Sh
   };
 }
 
-/** Each variable that gives a setting. One that stands for a flag comes last, and so wins. */
+/** Each variable with its setting. The PARAM_ variables stand for flags, so they come last and win. */
 const VARIABLES = [
   ...SETTING_NAMES.flatMap((name): [string, SettingName][] => {
     const { variable } = TABLE[name];
@@ -58,8 +58,8 @@ const VARIABLES = [
   ...Object.entries(PARAMETERS),
 ];
 
-/** A bash whose state grows as files are run in it. */
-export class Shell {
+/** Runs shell configs one after another, each with the variables and functions that the earlier ones left. */
+export class ShellConfig {
   #state: ShellState;
   readonly #findings: Findings;
   readonly #script: Script;
@@ -76,7 +76,7 @@ export class Shell {
     );
     const preset = {
       ...Object.fromEntries(PRESETS.map(({ name, directoryUrl }) => [presetVariable(name), directoryUrl])),
-      ...(start.isShell && { ...defaultVariables(), ...callVariables(start) }),
+      ...(start.isShell && { ...defaultVariables(), ...variablesOfCall(start) }),
       BASEDIR: start.baseDir,
       CONFIG: start.file ?? '',
       SCRIPTDIR: dirname(this.#script.path),
@@ -90,7 +90,7 @@ export class Shell {
     return this.#state.env;
   }
 
-  /** A preset's name stands for its variable, which a config may point at a mirror. */
+  /** The URL that a config gave a preset's variable, such as CA_LETSENCRYPT, if it changed it. */
   mirrorOf(ca: string): string | undefined {
     const preset = PRESETS.find(({ name }) => name === ca);
     const url = preset && this.#state.variables[presetVariable(preset.name)];
@@ -102,11 +102,11 @@ export class Shell {
     return functionNamed(name, this.#state);
   }
 
-  /** Runs a file, and returns the settings that it changed: before it failed, if it did. */
-  run(file: string, options?: Pick<Evaluation, 'globs'>): Layer[] {
+  /** Runs a file, and returns the settings that it changed. If it failed, those that it had changed by then. */
+  run(file: string, options?: Pick<BashOptions, 'globs'>): Layer[] {
     if (this.#findings.fatal) return [];
     const before = this.#state;
-    const { state, error } = evaluate(file, before, { ...options, script: this.#script });
+    const { state, error } = runInBash(file, before, { ...options, script: this.#script });
     this.#state = state;
     this.#findings.fatal = error;
     return this.#changes(file, before, this.#state);
@@ -121,20 +121,20 @@ export class Shell {
     return names.flatMap((name) => this.run(join(folder, name), { globs: true }));
   }
 
-  /** Lets later files see these values, where the earlier ones gave none. */
-  fillIn(variables: Record<string, string>): void {
+  /** Sets the variables that no file has set so far, for later files to read. */
+  setIfUnset(variables: Record<string, string>): void {
     const missing = Object.entries(variables).filter(([name]) => !this.#state.variables[name]);
     this.#state = withVariables(this.#state, Object.fromEntries(missing));
   }
 
   /** Runs a certificate's file, if it has one, with these variables, and leaves the state as it was. */
-  runAside(file: string, variables: Record<string, string>): Layer[] {
+  runIsolated(file: string, variables: Record<string, string>): Layer[] {
     if (!isFile(file)) return [];
     const { errors } = this.#findings;
     const known = errors.length;
     const before = withVariables(this.#state, variables);
     // dehydrated runs it in a command substitution, where a failing command ends nothing.
-    const { state, error: failure } = evaluate(file, before, { script: this.#script, lenient: true });
+    const { state, error: failure } = runInBash(file, before, { script: this.#script, lenient: true });
     if (failure) throw failure;
     const layers = this.#changes(file, before, state);
     // What is wrong in this file is this certificate's failure alone.
@@ -179,7 +179,7 @@ export class Shell {
         if (value !== '') findings.warnings.push(`${placeOf(variable)()} is neither yes nor no, which means no`);
         if (value !== '' || name !== 'keepGoing') value = 'no';
       }
-      layer.setUnchecked(name, /^\s*\d+\s*$/.test(value) ? value.trim() : value, placeOf(variable));
+      layer.setFromShell(name, /^\s*\d+\s*$/.test(value) ? value.trim() : value, placeOf(variable));
     }
     if (changed.PARAM_NO_LOCK) layer.set('lock', () => ['no'], placeOf('PARAM_NO_LOCK'));
     // Looked at after every file, since a later one may define the function or change what it sees.
@@ -197,7 +197,7 @@ export class Shell {
   }
 }
 
-/** `:` is bash's own, and does nothing. */
+/** HOOK=: names bash's built-in that does nothing, so it counts as a function too. */
 function functionNamed(name: string, { functions, definitions }: ShellState): HookSpec | undefined {
   return name === ':' || functions.includes(name) ? { kind: 'function', name, definitions } : undefined;
 }

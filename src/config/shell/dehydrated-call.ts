@@ -1,11 +1,11 @@
-// What dehydrated's script shares with the configs that it runs, beside the settings.
+// A config runs inside dehydrated's script, so it can read how that was called: $0, $COMMAND and the flags.
 import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import type { Flags } from './layer.ts';
-import { isDehydrated, scriptOf } from './locate.ts';
-import type { SettingName } from './table.ts';
+import type { Flags } from '../layer.ts';
+import { isDehydrated, scriptOf } from '../locate.ts';
+import type { SettingName } from '../table.ts';
 
-/** The variables that hold its flags. A config can test them, and set them in place of the flag. */
+/** The variables that hold dehydrated's flags. A config can test them, and set them in place of the flag. */
 export const PARAMETERS: Record<string, SettingName> = {
   PARAM_ACCEPT_TERMS: 'acceptTerms',
   PARAM_ACCOUNT_KEY: 'accountKey',
@@ -28,8 +28,8 @@ export const PARAMETERS: Record<string, SettingName> = {
   PARAM_VALIDATION_TIMEOUT: 'validationTimeout',
 };
 
-/** The settings with a flag that it lets a certificate's own config override. */
-export const OWN_BEATS_FLAG: SettingName[] = [
+/** For these settings, dehydrated lets a certificate's own config override the flag. */
+export const CERTIFICATE_OVERRIDES_FLAG: SettingName[] = [
   'challenge',
   'hook',
   'keyAlgo',
@@ -58,7 +58,7 @@ export function flagText(name: SettingName, flags: Flags = {}): string | undefin
 export interface Script {
   /** `$0`. */
   called: string;
-  /** Where that leads, short of following the link to us. */
+  /** `$0` with links resolved, except for the last link, which points at us. */
   path: string;
 }
 
@@ -71,7 +71,7 @@ export function findScript(program: string, configFile: string | undefined): Scr
     : { called: program, path };
 }
 
-export function callVariables({ command = '', force, flags }: Call): Record<string, string> {
+export function variablesOfCall({ command = '', force, flags }: Call): Record<string, string> {
   const parameters = Object.entries(PARAMETERS).flatMap(([variable, name]) => {
     const text = flagText(name, flags);
     return text === undefined ? [] : [[variable, text]];

@@ -1,14 +1,14 @@
 // Changes to a domains.txt that leave every other byte alone: comments, encoding and line ends.
 import { promises as fs, readFileSync, realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { codeOf } from '../base/errors.ts';
-import { giveTo, isDenied, orMissing, writeDurably } from '../base/fs/disk.ts';
-import { ownerToKeep } from '../base/fs/owner.ts';
-import { readUserFile, utf16Order } from '../base/user-file.ts';
-import { parseDomains } from './domains.ts';
+import { codeOf } from '../../base/errors.ts';
+import { giveTo, isDenied, orMissing, writeDurably } from '../../base/fs/disk.ts';
+import { ownerToKeep } from '../../base/fs/owner.ts';
+import { readUserFile, utf16Order } from '../../base/user-file.ts';
+import { parseDomains } from './domains-txt.ts';
 
-/** A file's text with one character for each of its units, so that bytes of any code page come back as they were. */
-class Raw {
+/** A file's content with one character for each byte (or UTF-16 unit), so that any code page is written back intact. */
+class EncodedText {
   readonly text: string;
   readonly #order: ReturnType<typeof utf16Order>;
 
@@ -21,7 +21,7 @@ class Raw {
     return this.#swapped(Buffer.from(text, this.#order ? 'utf16le' : 'latin1'));
   }
 
-  /** Ordinary text in the units of this file. */
+  /** Converts ordinary text to this representation. */
   unitsOf(text: string): string {
     return this.#order ? text : Buffer.from(text).toString('latin1');
   }
@@ -33,7 +33,7 @@ class Raw {
 
 export async function appendLine(file: string, line: string): Promise<void> {
   const bytes = orMissing(() => readFileSync(file));
-  const raw = new Raw(bytes ?? Buffer.alloc(0));
+  const raw = new EncodedText(bytes ?? Buffer.alloc(0));
   const end = /\r\n?|\n/.exec(raw.text)?.[0] ?? '\n';
   const start = /[^\r\n]$/.test(raw.text) ? end : '';
   await fs.appendFile(file, raw.bytesOf(`${start}${raw.unitsOf(line)}${end}`), { flush: true });
@@ -44,7 +44,7 @@ export async function appendLine(file: string, line: string): Promise<void> {
 export async function removeAlias(file: string, alias: string, isShell: boolean): Promise<void> {
   const listed = parseDomains(readUserFile(file).text, file, isShell);
   const numbers = listed.filter((certificate) => certificate.alias === alias).map(({ source }) => source?.line);
-  const raw = new Raw(readFileSync(file));
+  const raw = new EncodedText(readFileSync(file));
   const mark = raw.text.startsWith(raw.unitsOf('\ufeff')) ? raw.unitsOf('\ufeff') : '';
   const lines = raw.text
     .slice(mark.length)
@@ -53,7 +53,7 @@ export async function removeAlias(file: string, alias: string, isShell: boolean)
   await rewrite(realpathSync(file), raw.bytesOf(mark + lines.join('')));
 }
 
-/** In one step where we can. A file that is mounted alone, is another user's or has two names is written in place. */
+/** Replaces the file atomically if it can. A file that is mounted alone, is another user's or has two names is written in place. */
 async function rewrite(file: string, content: Buffer): Promise<void> {
   const { mode, uid, gid, nlink } = statSync(file);
   try {

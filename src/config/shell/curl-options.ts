@@ -1,4 +1,4 @@
-import type { SettingName } from './table.ts';
+import type { SettingName } from '../table.ts';
 
 /** The curl options that have a setting, with the value of those that take no argument. */
 const OPTIONS: Record<string, [SettingName, string?]> = {

@@ -1,12 +1,12 @@
 // dehydrated checks a value only where it uses it, so KEYSIZE=384 beside an EC key has never troubled its owner.
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import type { AcmeError } from '../base/errors.ts';
-import type { Target } from '../renewal/settings.ts';
-import { accountFolder } from '../store/files/accounts.ts';
-import { LEGACY_KEY } from '../store/files/legacy-account.ts';
-import { type Layer, layerOf, type Misfit } from './layer.ts';
-import type { SettingName } from './table.ts';
+import type { AcmeError } from '../../base/errors.ts';
+import type { Target } from '../../renewal/settings.ts';
+import { accountFolder } from '../../store/files/accounts.ts';
+import { LEGACY_KEY } from '../../store/files/legacy-account.ts';
+import { type InvalidVariable, type Layer, layerOf } from '../layer.ts';
+import type { SettingName } from '../table.ts';
 
 /** What a command may do. */
 export interface Use {
@@ -18,13 +18,13 @@ export interface Use {
   settings?: readonly SettingName[];
 }
 
-/** Those that no later layer replaces. */
-export function misfitsIn(layers: readonly Layer[]): [SettingName, Misfit][] {
-  return layers.flatMap((layer) => [...layer.misfits].filter(([name]) => layerOf(name, layers) === layer));
+/** The invalid variables that no later layer overrides. */
+export function invalidVariablesIn(layers: readonly Layer[]): [SettingName, InvalidVariable][] {
+  return layers.flatMap((layer) => [...layer.invalidVariables].filter(([name]) => layerOf(name, layers) === layer));
 }
 
-export function usedMisfits(resolved: Target & { layers: Layer[] }, use: Use): AcmeError[] {
-  return misfitsIn(resolved.layers).flatMap(([name, { error }]) => (isUsed(name, resolved, use) ? error : []));
+export function errorsOfUsedVariables(resolved: Target & { layers: Layer[] }, use: Use): AcmeError[] {
+  return invalidVariablesIn(resolved.layers).flatMap(([name, { error }]) => (isUsed(name, resolved, use) ? error : []));
 }
 
 function isUsed(

@@ -1,10 +1,10 @@
 // Settings as nested keys: the content of config.yaml, or an object in code.
-import { invalidInput } from '../base/errors.ts';
-import { isRecord } from '../base/json.ts';
-import { located } from '../base/user-file.ts';
-import { type Findings, Layer } from './layer.ts';
-import { type Row, SETTING_NAMES, type SettingName, TABLE } from './table.ts';
-import { command, folderName, mode } from './types.ts';
+import { invalidInput } from '../../base/errors.ts';
+import { isRecord } from '../../base/json.ts';
+import { located } from '../../base/user-file.ts';
+import { type Findings, Layer } from '../layer.ts';
+import { type Row, SETTING_NAMES, type SettingName, TABLE } from '../table.ts';
+import { command, folderName, mode } from '../types.ts';
 import { unknownKey } from './unknown-key.ts';
 
 type KeyOf<R> = R extends { key: infer Key extends string }

@@ -1,6 +1,6 @@
-import { invalidInput } from '../base/errors.ts';
-import { distance } from '../base/spelling.ts';
-import { environmentName, SETTING_NAMES, type SettingName, TABLE } from './table.ts';
+import { invalidInput } from '../../base/errors.ts';
+import { distance } from '../../base/spelling.ts';
+import { environmentName, SETTING_NAMES, type SettingName, TABLE } from '../table.ts';
 
 /** What other clients call these. */
 const SYNONYMS = new Map<string, SettingName>([
@@ -23,7 +23,7 @@ function knownKeys(): string[] {
 export function unknownKey(key: string, headings: readonly string[]): Error {
   const lower = key.slice(0, 80);
   const meant = SYNONYMS.get(lower) ?? SETTING_NAMES.find((name) => TABLE[name].variable?.toLowerCase() === lower);
-  // A key at the wrong depth is as near as a key can be.
+  // The right key at the wrong depth ranks between one typo and two.
   const score = (other: string): number =>
     Math.min(distance(lower, other), other.endsWith(`.${lower}`) || lower.endsWith(`.${other}`) ? 1.5 : Infinity);
   const nearest = meant
@@ -33,7 +33,7 @@ export function unknownKey(key: string, headings: readonly string[]): Error {
   return invalidInput(`unknown key "${key.slice(0, 80).replace(/([:=]).*/s, '$1…')}"`, `Did you mean "${nearest}"?`);
 }
 
-/** The variable of ours that this is a misspelling of. Other programs use ACME_ too, so a stranger gets no answer. */
+/** The variable of ours that this is a misspelling of. Other programs use ACME_ too, so only a close match counts. */
 export function variableMeantBy(variable: string): string | undefined {
   if (!/^ACME_\w{1,60}$/i.test(variable)) return undefined;
   const known = [...knownKeys(), 'config'].map(environmentName);

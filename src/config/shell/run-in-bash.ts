@@ -1,10 +1,10 @@
 // A shell config is a program, so bash runs it and tells us what it left behind.
 import { spawnSync } from 'node:child_process';
-import { type AcmeError, codeOf, invalidInput } from '../base/errors.ts';
-import { MINUTE } from '../base/time.ts';
-import { readUserFile } from '../base/user-file.ts';
-import { quote } from '../hooks/shell.ts';
-import type { Script } from './script.ts';
+import { type AcmeError, codeOf, invalidInput } from '../../base/errors.ts';
+import { MINUTE } from '../../base/time.ts';
+import { readUserFile } from '../../base/user-file.ts';
+import { quote } from '../../hooks/shell.ts';
+import type { Script } from './dehydrated-call.ts';
 
 export interface ShellState {
   /** Every variable that the files set, or that was exported to them. */
@@ -18,7 +18,7 @@ export interface ShellState {
   definitions: string;
 }
 
-export interface Evaluation {
+export interface BashOptions {
   script: Script;
   /** Expand patterns such as `*.conf`. */
   globs?: boolean;
@@ -33,8 +33,8 @@ __exported=" $(echo $(compgen -e)) "
 for __name in $(compgen -v); do [[ $__exported == *" $__name "* ]] || __own+="$__name "; done
 `;
 
-/** `$0` may be a link to us. A config that resolves it to find its own folder must not end up in ours. */
-function resolvingTo(path: string): string {
+/** Configs run `realpath "$0"` to find dehydrated's folder. `$0` may now be a link to us, which must not be followed. */
+function shimsResolvingTo(path: string): string {
   return `
 realpath() { if [[ \${*: -1} == "$0" ]]; then echo ${quote(path)}; else command realpath "$@"; fi; }
 readlink() { if [[ $1 == -* && \${*: -1} == "$0" ]]; then echo ${quote(path)}; else command readlink "$@"; fi; }
@@ -54,8 +54,8 @@ for __name in $(compgen -v); do [[ $__name == __* || $__own == *" $__name "* ]] 
 `;
 
 /**
- * A failing command ends the file, as under dehydrated's `set -e`; this says which, and keeps bash alive. Outside the file there is no
- * BASH_SOURCE: that is only its last line's status, and a last line such as `[ -f x ] && . x` is no failure.
+ * A failing command ends the file, as under dehydrated's `set -e`. This trap names the line, and keeps bash alive to
+ * report. With no BASH_SOURCE, the status is only that of the file's last line, and `[ -f x ] && . x` is no failure.
  */
 const ON_ERROR = `trap '__status=$? __line=$LINENO
   if [[ -z \${BASH_SOURCE[0]:-} ]]; then set +e
@@ -65,17 +65,17 @@ const ON_ERROR = `trap '__status=$? __line=$LINENO
   fi' ERR`;
 
 /** Runs a file on top of an earlier state. With an error, the state is as far as it got, if that is known. */
-export function evaluate(
+export function runInBash(
   file: string,
   previous: ShellState,
-  { script, globs, lenient }: Evaluation,
+  { script, globs, lenient }: BashOptions,
 ): { state: ShellState; error?: AcmeError } {
   const { text, isClean } = readUserFile(file);
   // A file from Windows is run from a cleaned copy; any other as it is, so that BASH_SOURCE names it.
   const source = isClean ? quote(file) : `<(printf %s ${quote(text.replaceAll('\0', ''))})`;
   const input = [
     PROLOGUE,
-    resolvingTo(script.path),
+    shimsResolvingTo(script.path),
     previous.definitions,
     `umask ${previous.umask}; shopt -s nullglob; set ${globs ? '+f' : '-f'} ${lenient ? '+e' : '-e'} -o pipefail -o errtrace`,
     ON_ERROR,
@@ -100,7 +100,7 @@ export function evaluate(
   const hasSyntaxError = /: (syntax error|unexpected EOF)/.test(complaints);
   if (definitions === undefined) {
     // Under `set -e` a syntax error ends bash. Without it, the same lines run, and we hear what they set.
-    if (hasSyntaxError && !lenient) return evaluate(file, previous, { script, globs, lenient: true });
+    if (hasSyntaxError && !lenient) return runInBash(file, previous, { script, globs, lenient: true });
     return { state: previous, error: failure(file, complaints) };
   }
   const hasFailed = hasSyntaxError || complaints.includes(': this failed with status ');

@@ -1,0 +1,88 @@
+// Whether the hooks and shell commands could be started. None is run, since hooks must get no made-up events.
+import { type SpawnSyncReturns, spawnSync } from 'node:child_process';
+import { existsSync, statSync } from 'node:fs';
+import { isAbsolute } from 'node:path';
+import { invalidInput } from '../base/errors.ts';
+import { importExports } from '../base/modules.ts';
+import { PROTOCOL } from '../hooks/arguments.ts';
+import type { HookSpec } from '../hooks/events.ts';
+import { headOf } from '../hooks/program.ts';
+import { shellFolder, shownCommand } from '../hooks/shell.ts';
+import type { CertificateSpec, Configuration } from '../renewal/settings.ts';
+import type { Checklist } from './checklist.ts';
+
+/** The environment that programs get, and the config file, in whose folder they start. */
+type Shell = Pick<Configuration, 'env' | 'file'>;
+
+const CRON_PATH = '/usr/bin:/bin';
+
+const COMMANDS = { before_order: 'beforeOrder', after_order: 'afterOrder', reload: 'reload' } as const;
+
+export async function checkPrograms(shell: Shell, specs: CertificateSpec[], list: Checklist): Promise<void> {
+  for (const hook of new Set(specs.flatMap(({ settings }) => settings.hook))) {
+    await list.check('hook', () => checkHook(hook, shell));
+  }
+  for (const [key, name] of Object.entries(COMMANDS)) {
+    for (const command of new Set(specs.flatMap(({ settings }) => settings[name] ?? []))) {
+      const warning = cronWarning(command, shell);
+      if (warning) list.warn(key, warning);
+      await list.check(key, () => checkCommand(command, shell));
+    }
+  }
+}
+
+async function checkHook(hook: HookSpec, shell: Shell): Promise<string | undefined> {
+  if (hook.kind === 'function') return `${hook.name} is a function of the config`;
+  // A missing file has already been reported as an error in the settings.
+  if (isAbsolute(hook.path) && !existsSync(hook.path)) return undefined;
+  if (hook.kind === 'module') {
+    const exported = await importExports(hook.path);
+    const events = Object.keys(PROTOCOL).filter((name) => typeof exported[name] === 'function');
+    if (events.length > 0) return `${hook.path} handles ${events.join(', ')}`;
+    throw invalidInput(`${hook.path} exports no hook function`, `Export any of ${Object.keys(PROTOCOL).join(', ')}.`);
+  }
+  const file = requireProgram(hook.path, shell);
+  const [line = ''] = headOf(file).split('\n');
+  if (line.startsWith('#!') && line.endsWith('\r')) {
+    throw invalidInput(`${file} has Windows line endings`, `Run: sed -i 's/\\r$//' ${file}`);
+  }
+  const [, interpreter] = /^#!\s*(?:\S*\/env\s+(?:-\S+\s+)*)?(\S+)/.exec(line) ?? [];
+  if (interpreter) requireProgram(interpreter, shell);
+  return (statSync(file, { throwIfNoEntry: false })?.mode ?? 0) & 0o111 ? `${file} can be run` : undefined;
+}
+
+function checkCommand(command: string, shell: Shell): string {
+  const { status, stderr } = runShell(shell, ['-n', '-c', command]);
+  if (status !== 0) throw invalidInput(`the shell cannot parse it: ${stderr.trim()}`, 'Correct its quoting.');
+  const program = programOf(command);
+  if (program) requireProgram(program, shell);
+  return `${shownCommand(command) ?? 'a script'} (not run)`;
+}
+
+/** For a command that works in this shell, but whose program cron would not find. */
+export function cronWarning(command: string, shell: Shell): string | undefined {
+  const program = programOf(command);
+  const found = program && findProgram(program, shell);
+  if (!found || findProgram(program, { ...shell, env: { ...shell.env, PATH: CRON_PATH } })) return undefined;
+  return `cron's PATH has no "${program}". Write it as ${found}`;
+}
+
+function programOf(command: string): string | undefined {
+  return /^([\w./-]+)(\s|$)/.exec(command)?.[1];
+}
+
+function requireProgram(program: string, shell: Shell): string {
+  const found = findProgram(program, shell);
+  if (found) return found;
+  throw invalidInput(`there is no program "${program}"`, 'Install it, or give its full path.');
+}
+
+/** Asks the shell, which also knows its built-in commands. Empty if there is no such program. */
+function findProgram(program: string, shell: Shell): string {
+  if (isAbsolute(program)) return existsSync(program) ? program : '';
+  return runShell(shell, ['-c', 'command -v "$0"', program]).stdout.trim();
+}
+
+function runShell({ env, file }: Shell, args: string[]): SpawnSyncReturns<string> {
+  return spawnSync('/bin/sh', args, { env, cwd: shellFolder(file), encoding: 'utf8' });
+}
