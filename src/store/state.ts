@@ -132,3 +132,11 @@ export type Failure = NonNullable<State['failure']>;
 export function parseState(text: string | undefined): State {
   return tryJson(StateSchema, text ?? '') ?? { version: 1 };
 }
+
+/**
+ * Whether a certificate is from this CA, or from a fallback that stood in for it. No other may replace a good
+ * certificate, wherever that is kept: a staging CA's looks as sound as any, and no visitor trusts it.
+ */
+export function isFromCa({ ca, fallbackFor }: Origin, directoryUrl: string): boolean {
+  return ca === directoryUrl || fallbackFor === directoryUrl;
+}

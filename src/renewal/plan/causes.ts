@@ -1,6 +1,6 @@
 // What makes a certificate due at once, however young it is.
 import { LETS_ENCRYPT } from '../../acme/presets.ts';
-import type { Inspection, Origin } from '../../store/state.ts';
+import { type Inspection, isFromCa, type Origin } from '../../store/state.ts';
 
 export interface Wanted {
   names: readonly string[];
@@ -51,7 +51,7 @@ function changeOf({ facts }: Inspection, origin: Origin, wanted: Wanted): Cause 
       `the names changed (${[...added.map((name) => `+${name}`), ...removed.map((name) => `-${name}`)].join(' ')})`,
     );
   }
-  if (origin.ca !== wanted.ca && origin.fallbackFor !== wanted.ca) {
+  if (!isFromCa(origin, wanted.ca)) {
     return changed(`the CA changed from ${origin.ca} to ${wanted.ca}`);
   }
   if (origin.ca === LETS_ENCRYPT && /^(\(STAGING\)|Fake LE)/.test(facts.issuer)) {
