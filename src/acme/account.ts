@@ -1,5 +1,6 @@
 import type { KeyObject } from 'node:crypto';
 import * as v from 'valibot';
+import type { Advice } from '../base/advice.ts';
 import type { Context } from '../base/context.ts';
 import { AcmeError, messageOf } from '../base/errors.ts';
 import { parseJson, tryJson } from '../base/json.ts';
@@ -23,7 +24,7 @@ export interface Registration {
   externalAccount?: ExternalAccount;
 }
 
-export async function termsNotAccepted(transport: Transport, hint: string, context: Context): Promise<AcmeError> {
+export async function termsNotAccepted(transport: Transport, hint: Advice, context: Context): Promise<AcmeError> {
   const { meta } = await transport.directory(context);
   const terms = meta?.termsOfService ? `: ${meta.termsOfService} ` : '';
   const message = `there is no account at ${transport.ca.directoryUrl} yet, and one needs your agreement to its terms`;

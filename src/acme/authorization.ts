@@ -147,7 +147,7 @@ export function authorizationFailure(authorization: Authorization): AcmeError {
   const reason = isTelling(problem) ? describeProblem(problem) : otherwise;
   return new AcmeError('challenge-failed', `the CA could not validate ${nameOf(authorization)}: ${reason}`, {
     problem,
-    hint: hintFor(problem) ?? 'Run "acme check" to find out why.',
+    hint: hintFor(problem) ?? { command: 'Run "acme check" to find out why.' },
   });
 }
 

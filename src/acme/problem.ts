@@ -1,3 +1,4 @@
+import type { Advice } from '../base/advice.ts';
 import { AcmeError, type Problem } from '../base/errors.ts';
 import { tryJson } from '../base/json.ts';
 import type { Reply } from '../net/http.ts';
@@ -9,14 +10,20 @@ const LONGEST_DETAIL = 1000;
 /** Let's Encrypt's link for unpausing an account carries a signed list of names. */
 const LONGEST_LINK = 8000;
 
-const HINTS: Record<string, string> = {
-  accountDoesNotExist: 'Run "acme register --accept-terms".',
+export const HOW_TO_REGISTER: Advice = {
+  command: 'Run "acme register --accept-terms", or set "accept_terms: true".',
+  manager: 'Set "accept_terms: true".',
+  client: 'Pass acceptTerms: true.',
+};
+
+const HINTS: Record<string, Advice> = {
+  accountDoesNotExist: HOW_TO_REGISTER,
   caa: "Add this CA to the domain's CAA records, or remove them.",
   connection: 'Check that the name points at this machine and that the port is open from the internet.',
   dns: 'Check that the name exists in public DNS and that its name servers answer.',
   externalAccountRequired: "Set eab_kid and eab_hmac_key to the values from the CA's website.",
   invalidContact: 'Correct the contact setting.',
-  rateLimited: 'Use --dry-run while you experiment.',
+  rateLimited: { command: 'Use --dry-run while you experiment.' },
   rejectedIdentifier: 'Correct or remove that name.',
 };
 
@@ -44,7 +51,7 @@ export function isAboutWholeCa({ reply, problem }: AcmeError): boolean {
   return status > 500 || (status === 429 && !isAcmeProblem(problem));
 }
 
-export function hintFor(problem: Problem | undefined): string | undefined {
+export function hintFor(problem: Problem | undefined): Advice {
   if (!isAcmeProblem(problem)) return undefined;
   if (/\/unpause\?/.test(problem.detail ?? '')) return 'Mend what made validation fail, then open that link.';
   return HINTS[problem.type.slice(PREFIX.length)];

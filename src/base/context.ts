@@ -1,4 +1,6 @@
+import { type Advice, type Audience, withAdvice } from './advice.ts';
 import { explain } from './errors.ts';
+import { maskerFor, SHORTEST_SECRET } from './secrets.ts';
 import type { Clock } from './time.ts';
 
 export type Level = 'debug' | 'info' | 'warn' | 'error';
@@ -14,6 +16,8 @@ export interface LogRecord {
 
 /** Where records go: the terminal, pino, or a library user's listener. */
 export interface LogSink {
+  /** Whom advice is worded for; by default the command's user. */
+  audience?: Audience;
   write(record: LogRecord): void;
   /** Shows a passing state, with a countdown if `until` is given, until the returned function is called. */
   show?(text: string, until?: number): () => void;
@@ -26,31 +30,38 @@ export class Logger {
   readonly #sink: LogSink;
   readonly #secrets: readonly string[];
   readonly #alias: string | undefined;
+  /** Also for text that leaves by another way: stored state, hooks, notifications. */
+  readonly mask: (text: string) => string;
 
-  constructor(sink: LogSink = { write: () => {} }, secrets: readonly string[] = [], alias?: string) {
+  constructor(
+    sink: LogSink = { write: () => {} },
+    secrets: readonly string[] = [],
+    alias?: string,
+    mask = maskerFor(secrets),
+  ) {
     this.#sink = sink;
     this.#secrets = secrets;
     this.#alias = alias;
+    this.mask = mask;
   }
 
   about(alias: string): Logger {
-    return new Logger(this.#sink, this.#secrets, alias);
+    return new Logger(this.#sink, this.#secrets, alias, this.mask);
   }
 
   masking(secrets: readonly string[]): Logger {
-    // Masking a very short value would garble ordinary words, and so give the value away.
-    const forms = secrets.filter(({ length }) => length >= 6).flatMap((text) => [text, encodeURIComponent(text)]);
-    return new Logger(this.#sink, [...new Set([...this.#secrets, ...forms])], this.#alias);
+    const more = secrets.filter(({ length }) => length >= SHORTEST_SECRET);
+    return new Logger(this.#sink, [...new Set([...this.#secrets, ...more])], this.#alias);
   }
 
-  /** Also for text that leaves by another way: stored state, hooks, notifications. */
-  mask(text: string): string {
-    return this.#secrets.reduce((masked, secret) => masked.replaceAll(secret, '[secret]'), text);
-  }
-
-  /** An error as text that may be stored or passed on. */
+  /** An error and its advice, as text that may be stored or passed on. */
   describe(error: unknown): string {
-    return this.mask(explain(error));
+    return this.mask(explain(error, this.#sink.audience));
+  }
+
+  /** Any other message and its advice, likewise. */
+  advise(message: string, advice: Advice): string {
+    return this.mask(withAdvice(message, advice, this.#sink.audience ?? 'command'));
   }
 
   debug(message: string): void {
@@ -74,7 +85,7 @@ export class Logger {
   }
 
   show(text: string, until?: number): () => void {
-    return this.#sink.show?.(this.#alias ? `${this.#alias}: ${text}` : text, until) ?? (() => {});
+    return this.#sink.show?.(this.mask(this.#alias ? `${this.#alias}: ${text}` : text), until) ?? (() => {});
   }
 
   yieldTerminal(): () => void {

@@ -1,3 +1,5 @@
+import { type Advice, type Audience, withAdvice, wordAdvice } from './advice.ts';
+
 export type ErrorCode =
   /** A setting, flag or argument is wrong. */
   | 'invalid-input'
@@ -34,7 +36,7 @@ export interface Problem {
 
 export interface ErrorDetails {
   /** What to do about it. */
-  hint?: string;
+  hint?: Advice;
   problem?: Problem;
   /** The server's Retry-After. */
   retryAt?: Date;
@@ -47,7 +49,10 @@ export interface ErrorDetails {
 export class AcmeError extends Error {
   override readonly name = 'AcmeError';
   readonly code: ErrorCode;
-  readonly hint: ErrorDetails['hint'];
+  /** What to do about it. */
+  readonly hint: string | undefined;
+  /** @internal The hint for every audience. An error that wraps this one takes it as its `hint`. */
+  readonly advice: Advice;
   readonly problem: ErrorDetails['problem'];
   readonly retryAt: ErrorDetails['retryAt'];
   readonly reply: ErrorDetails['reply'];
@@ -55,14 +60,15 @@ export class AcmeError extends Error {
   constructor(code: ErrorCode, message: string, details: ErrorDetails = {}) {
     super(message, details.cause === undefined ? undefined : { cause: details.cause });
     this.code = code;
-    this.hint = details.hint;
+    this.hint = wordAdvice(details.hint, 'command');
+    Object.defineProperty(this, 'advice', { value: details.hint, enumerable: false });
     this.problem = details.problem;
     this.retryAt = details.retryAt;
     this.reply = details.reply;
   }
 }
 
-export function invalidInput(message: string, hint?: string): AcmeError {
+export function invalidInput(message: string, hint?: Advice): AcmeError {
   return new AcmeError('invalid-input', message, { hint });
 }
 
@@ -87,16 +93,21 @@ export function toAcmeError(error: unknown): AcmeError {
   return new AcmeError('system', messageOf(error), { hint: SYSTEM_HINTS[codeOf(error) ?? ''], cause: error });
 }
 
-/** What failed and what to do, as one line. */
-export function explain(error: unknown): string {
-  const { message, hint } = toAcmeError(error);
-  return hint ? `${message.replace(/\.$/, '')}. ${hint}` : message;
+/** What failed and what to do, as one line. Where there is a logger, `log.describe` also masks secrets. */
+export function explain(error: unknown, audience: Audience = 'command'): string {
+  const { message, advice } = toAcmeError(error);
+  return withAdvice(message, advice, audience);
 }
 
-/** The same error, with one more sentence of advice. */
-export function withHint(error: AcmeError, advice: string): AcmeError {
-  const hint = [error.hint, advice].filter(Boolean).join(' ');
-  return new AcmeError(error.code, error.message, { ...error, cause: error.cause, hint });
+/** The same error, with more advice. */
+export function withHint(error: AcmeError, advice: Advice): AcmeError {
+  return new AcmeError(error.code, error.message, { ...error, cause: error.cause, hint: [error.advice, advice] });
+}
+
+/** Anything thrown, as it leaves the library: with a hint that a program can follow. The error keeps its stack. */
+export function libraryError(thrown: unknown, audience: Audience = 'manager'): AcmeError {
+  const error = toAcmeError(thrown);
+  return Object.assign(error, { hint: wordAdvice(error.advice, audience) });
 }
 
 export function abortError(signal: AbortSignal): AcmeError {

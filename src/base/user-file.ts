@@ -54,7 +54,7 @@ export function checkWritten(value: string): void {
 
 /** An error with the place that caused it in front. */
 export function located(where: string, error: unknown): AcmeError {
-  const { message, hint } = toAcmeError(error);
+  const { message, advice: hint } = toAcmeError(error);
   return new AcmeError('invalid-input', `${where}: ${message}`, { hint, cause: error });
 }
 

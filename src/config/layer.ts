@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
 import { type AcmeError, invalidInput, toAcmeError } from '../base/errors.ts';
+import { secretsIn } from '../base/secrets.ts';
 import { checkWritten, located, readUserFile } from '../base/user-file.ts';
 import type { Settings } from '../renewal/settings.ts';
 import { isPlaceholder } from './domains/domains-txt.ts';
-import { secretsIn } from './secrets.ts';
 import { environmentName, SETTING_NAMES, type SettingName, TABLE } from './table.ts';
 import { path } from './types.ts';
 import { variableMeantBy } from './yaml/unknown-key.ts';

@@ -1,3 +1,4 @@
+import type { Audience } from '../base/advice.ts';
 import { type AcmeError, attempt, explain, invalidInput, messageOf, toAcmeError } from '../base/errors.ts';
 import { located, readUserFile } from '../base/user-file.ts';
 import type { Configuration, Settings } from '../renewal/settings.ts';
@@ -44,16 +45,16 @@ export interface Loaded extends Listing {
   invalidVariables: Map<SettingName, string>;
 }
 
-export async function loadConfiguration(options: LoadOptions): Promise<Configuration> {
+export async function loadConfiguration(options: LoadOptions, audience?: Audience): Promise<Configuration> {
   const { config, errors } = await readConfiguration(options);
-  if (errors.length > 0) throw allOf(errors);
+  if (errors.length > 0) throw allOf(errors, audience);
   return config;
 }
 
 /** Joins several errors into one, with a line for each. */
-export function allOf(errors: readonly AcmeError[]): AcmeError {
+export function allOf(errors: readonly AcmeError[], audience?: Audience): AcmeError {
   const more = errors.length > 20 ? [`and ${errors.length - 20} more`] : [];
-  return invalidInput([...errors.slice(0, 20).map(explain), ...more].join('\n'));
+  return invalidInput([...errors.slice(0, 20).map((error) => explain(error, audience)), ...more].join('\n'));
 }
 
 /** Returns the errors instead of throwing them, so that a run that cannot start can still send an alert. */
@@ -107,10 +108,9 @@ export async function readConfiguration(options: LoadOptions): Promise<Loaded> {
     const isUnconfigured = file === undefined && options.object === undefined;
     findings.errors.push(
       isUnconfigured
-        ? invalidInput(
-            `no config file was found, and ${messageOf(error)}`,
-            'Run "acme init", or name one with --config.',
-          )
+        ? invalidInput(`no config file was found, and ${messageOf(error)}`, {
+            command: 'Run "acme init", or name one with --config.',
+          })
         : toAcmeError(error),
     );
   }

@@ -13,7 +13,7 @@ import type { Proof, Solver } from '../acme/solver.ts';
 import { Transport } from '../acme/transport.ts';
 import { KeyedQueue, Semaphore } from '../base/concurrency.ts';
 import { type Context, Logger } from '../base/context.ts';
-import { invalidInput } from '../base/errors.ts';
+import { invalidInput, libraryError } from '../base/errors.ts';
 import { sharedSignal, untilAborted } from '../base/signal.ts';
 import { systemClock } from '../base/time.ts';
 import { guardProviders, guardSolver } from '../config/plugins.ts';
@@ -23,7 +23,6 @@ import { factsOf, readCertificate } from '../pki/certificate.ts';
 import { createCsr, readCsr } from '../pki/csr.ts';
 import { readKey } from '../pki/keys.ts';
 import { normalizeName } from '../pki/names.ts';
-import { libraryError } from './advice.ts';
 import { check } from './arguments.ts';
 import type { Abortable, AcmeClientOptions, CertificateRequest, IssuedCertificate } from './client-types.ts';
 import { generateKey } from './keys.ts';
@@ -49,7 +48,7 @@ export class AcmeClient {
     this.#options = { ...options };
     this.#key = accountKey === undefined ? undefined : readKey(accountKey, 'accountKey');
     this.#ca = resolveCa(ca, guardProviders({ caProviders }, 'options').caProviders);
-    this.#log = new Logger(onLog && { write: (record) => callListener('onLog', () => onLog(record)) });
+    this.#log = new Logger({ audience: 'client', write: (record) => callListener('onLog', () => onLog?.(record)) });
   }
 
   /** Orders, proves, finalizes, downloads and checks one certificate. It settles only after the solver's clean-up. */

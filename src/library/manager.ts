@@ -4,8 +4,8 @@ import { resolve } from 'node:path';
 import { createSecureContext, type SecureContext, type SecureContextOptions, type Server } from 'node:tls';
 import { fileURLToPath } from 'node:url';
 import { Semaphore } from '../base/concurrency.ts';
-import { type Context, Logger, type LogRecord } from '../base/context.ts';
-import { AcmeError, explain, invalidInput, messageOf, throwIfAborted } from '../base/errors.ts';
+import { type Context, Logger } from '../base/context.ts';
+import { AcmeError, explain, invalidInput, libraryError, messageOf, throwIfAborted } from '../base/errors.ts';
 import { sharedSignal, untilAborted } from '../base/signal.ts';
 import { systemClock } from '../base/time.ts';
 import { guardProviders } from '../config/plugins.ts';
@@ -13,7 +13,6 @@ import type { Config } from '../config/yaml/tree.ts';
 import { normalizeName } from '../pki/names.ts';
 import { Daemon, type DaemonOptions } from '../renewal/scheduler/daemon.ts';
 import type { Configuration } from '../renewal/settings.ts';
-import { libraryError, libraryText } from './advice.ts';
 import { check } from './arguments.ts';
 import type { Abortable } from './client-types.ts';
 import { callListener, warn } from './listener.ts';
@@ -36,7 +35,7 @@ export class CertificateManager extends EventEmitter<ManagerEvents> {
   readonly #loading: LoadingOptions;
   readonly #serving: Serving;
   readonly #reconfiguring = new Semaphore(1);
-  readonly #log = new Logger({ write: (record) => this.#write(record) });
+  readonly #log = new Logger({ audience: 'manager', write: (record) => this.#emit('log', record) });
   #source: Source;
   #config: Configuration;
   #running: Running | undefined;
@@ -206,7 +205,7 @@ export class CertificateManager extends EventEmitter<ManagerEvents> {
     this.#config = config;
     for (const warning of config.warnings) {
       // One may say that a variable in the environment has sent us to another CA.
-      if (this.listenerCount('log') === 0) warn(libraryText(warning));
+      if (this.listenerCount('log') === 0) warn(warning);
       this.#log.warn(warning);
     }
     results.begin();
@@ -218,14 +217,9 @@ export class CertificateManager extends EventEmitter<ManagerEvents> {
     if (error.code === 'aborted') return;
     // Unheard, the first sign of it would be an expired certificate.
     if (this.listenerCount('failure') + this.listenerCount('log') === 0) {
-      warn(this.#log.masking(this.#config.secrets).mask(`${alias ?? 'renewal'}: ${explain(error)}`));
+      warn(this.#log.masking(this.#config.secrets).mask(`${alias ?? 'renewal'}: ${explain(error, 'manager')}`));
     }
     this.#emit('failure', { alias, error });
-  }
-
-  #write(record: LogRecord): void {
-    const isAdvice = record.level === 'warn' || record.level === 'error';
-    this.#emit('log', isAdvice ? { ...record, message: libraryText(record.message) } : record);
   }
 
   #emit<Name extends keyof ManagerEvents>(name: Name, event: ManagerEvents[Name][0]): void {

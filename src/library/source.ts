@@ -1,11 +1,10 @@
-import { invalidInput } from '../base/errors.ts';
+import { invalidInput, libraryError, toAcmeError } from '../base/errors.ts';
 import { allOf, loadConfiguration } from '../config/load.ts';
 import type { Plugin } from '../config/plugins.ts';
 import { unmetRequirements } from '../config/requirements.ts';
 import type { Config } from '../config/yaml/tree.ts';
 import { listedAliases } from '../renewal/report/abandoned.ts';
 import type { Configuration } from '../renewal/settings.ts';
-import { libraryError } from './advice.ts';
 import type { ManagerOptions } from './manager-types.ts';
 
 export type Origin = { file: string } | { object: Config };
@@ -18,7 +17,7 @@ export async function load(source: Source, options: LoadingOptions): Promise<Con
   const { env = process.env, onDemand, ...plugin } = options;
   const means = { ...plugin, env, program: process.argv[1] ?? '', answersHttp: true, mayListNone: true };
   try {
-    const config = await loadConfiguration({ ...source, ...means, need: 'renewal' });
+    const config = await loadConfiguration({ ...source, ...means, need: 'renewal' }, 'manager');
     const aliases = listedAliases(config);
     const { defaultCertificate: wanted } = config.settings;
     if (wanted !== undefined && !aliases.includes(wanted)) {
@@ -26,7 +25,11 @@ export async function load(source: Source, options: LoadingOptions): Promise<Con
     }
     // On-demand names take the top-level settings, which no listed certificate may have put to the test.
     const unmet = onDemand ? unmetRequirements(config, { ...config, answersHttp: true }) : [];
-    if (unmet.length > 0) throw allOf(unmet.map(({ error }) => libraryError(error)));
+    if (unmet.length > 0)
+      throw allOf(
+        unmet.map(({ error }) => toAcmeError(error)),
+        'manager',
+      );
     if (!onDemand && aliases.length === 0) config.warnings.push('the settings list no certificate');
     return config;
   } catch (error) {

@@ -10,7 +10,6 @@ import { Timetable } from '../renewal/scheduler/timetable.ts';
 import type { Configuration } from '../renewal/settings.ts';
 import type { AgendaEntry } from '../store/sharing.ts';
 import type { Store } from '../store/store.ts';
-import { libraryText } from './advice.ts';
 import { wildcardFor } from './listed.ts';
 import type { CertificateStatus, Page } from './manager-types.ts';
 import { isCurrent } from './served.ts';
@@ -52,7 +51,7 @@ async function listedStatuses(config: Configuration): Promise<CertificateStatus[
     state,
     onDemand: false,
     notAfter: notAfter === undefined ? undefined : new Date(notAfter),
-    lastError: lastError && libraryText(lastError.message),
+    lastError: lastError?.message,
   }));
 }
 
@@ -71,6 +70,6 @@ async function onDemandStatus({ alias, at }: AgendaEntry, store: Reader): Promis
     state: stateOf(),
     onDemand: true,
     notAfter,
-    lastError: failure && libraryText(failure),
+    lastError: failure,
   };
 }

@@ -11,7 +11,6 @@ import {
   statSync,
 } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { settleAll } from '../concurrency.ts';
 import { AcmeError, codeOf, toAcmeError } from '../errors.ts';
 
 export interface Access {
@@ -153,14 +152,29 @@ export async function sync(path: string): Promise<void> {
   }
 }
 
-/** Creates a folder and its parents, durably. Whoever may read a file may enter its folder. */
-export async function makeFolder(folder: string, { createMode, owner }: Access = PRIVATE): Promise<void> {
+/**
+ * Creates a folder and its parents, durably. Whoever may read a file made with `access` may enter its folder, unless
+ * `exactMode` says what the new folders get, whatever the umask.
+ */
+export async function makeFolder(folder: string, access: Access = PRIVATE, exactMode?: number): Promise<void> {
   if (existsSync(folder)) return;
-  const first = await fs.mkdir(folder, { recursive: true, mode: createMode | ((createMode & 0o444) >> 2) });
-  if (first === undefined) return;
-  const made: string[] = [];
-  for (let path = folder; path.length >= first.length; path = dirname(path)) made.push(path);
-  await settleAll(made.map((path) => giveTo(owner, path).then(() => sync(dirname(path)))));
+  const { createMode, owner } = access;
+  // Node's recursive mkdir tries for ever where a parent exists but takes no children, as in /proc, or under a bind
+  // mount whose folder was deleted.
+  if (dirname(folder) !== folder) await makeFolder(dirname(folder), access, exactMode);
+  try {
+    await fs.mkdir(folder, createMode | ((createMode & 0o444) >> 2));
+  } catch (error) {
+    if (codeOf(error) === 'EEXIST' && existsSync(folder)) return;
+    if (codeOf(error) !== 'ENOENT') throw error;
+    throw new AcmeError('system', `cannot create the folder ${folder}: ${dirname(folder)} takes no new files`, {
+      hint: 'If that is a mount whose folder was deleted or replaced, mount it again, or restart the container.',
+      cause: error,
+    });
+  }
+  if (exactMode !== undefined) await fs.chmod(folder, exactMode);
+  await giveTo(owner, folder);
+  await sync(dirname(folder));
 }
 
 export function remove(path: string): Promise<void> {

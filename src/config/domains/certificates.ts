@@ -99,7 +99,13 @@ function listCertificates(
   if (given && place === '--domain') return given;
   if (settings.alias && !given) {
     if (isShell) findings.warnings.push('--alias is ignored without --domain. To pick from domains.txt, use --only.');
-    else findings.errors.push(invalidInput('--alias goes with --domain', 'To pick from domains.txt, use --only.'));
+    else
+      findings.errors.push(
+        invalidInput('an alias is set, but no names are', {
+          command: '--alias goes with --domain. To pick from domains.txt, use --only.',
+          manager: '"alias" goes with "domains".',
+        }),
+      );
   }
 
   const declared = [...tree.certificates].flatMap(([alias, { layer, where }]) => {

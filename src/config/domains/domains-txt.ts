@@ -36,7 +36,10 @@ export function readDomainFiles(file: string, required: boolean, isShell: boolea
   const more = names.flatMap((name) => (/^[^.].*\.txt$/.test(name) ? join(folder, name) : []));
   const files = existsSync(file) ? [file, ...more] : more;
   if (required && files.length === 0) {
-    throw invalidInput(`${file} does not exist`, "Write each certificate's names on a line of it, or use --domain.");
+    throw invalidInput(`${file} does not exist`, {
+      command: "Write each certificate's names on a line of it, or use --domain.",
+      manager: 'Write each certificate\'s names on a line of it, or use "domains".',
+    });
   }
   return files.flatMap((path) => parseDomains(readUserFile(path).text, path, isShell));
 }

@@ -65,7 +65,7 @@ export async function setOwnership(file: FileHandle, ownership: Ownership, repla
     await file.chown(uid, gid).catch((cause: unknown) => {
       const hint =
         uid === before.uid
-          ? 'This user must be in its group: "acme check" prints the command for that.'
+          ? ['This user must be in its group.', { command: '"acme check" prints the command for that.' }]
           : 'Only root can give a file to another owner. Use "group" in place of "owner".';
       throw new AcmeError('system', `its owner and group cannot be set (${codeOf(cause)})`, { hint, cause });
     });

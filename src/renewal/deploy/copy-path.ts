@@ -1,8 +1,8 @@
 // Where a copy really goes.
-import { existsSync, promises as fs, lstatSync, readlinkSync, realpathSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { existsSync, lstatSync, readlinkSync, realpathSync } from 'node:fs';
+import { join } from 'node:path';
 import { AcmeError } from '../../base/errors.ts';
-import { giveTo, MAX_LINKS, type Owner } from '../../base/fs/disk.ts';
+import { MAX_LINKS, makeFolder, type Owner, PRIVATE } from '../../base/fs/disk.ts';
 import { processIds, readProc } from '../../base/processes.ts';
 import type { Layout } from '../../store/files/layout.ts';
 
@@ -56,9 +56,5 @@ export function isBindMounted(path: string): boolean {
 
 /** Whatever the umask, since each file has a mode of its own, and its owner must be able to reach it. */
 export async function makeFolders(folder: string, owner: Owner | undefined): Promise<void> {
-  const first = await fs.mkdir(folder, { recursive: true });
-  for (let made = folder; first && made.length >= first.length; made = dirname(made)) {
-    await fs.chmod(made, 0o755);
-    await giveTo(owner, made);
-  }
+  await makeFolder(folder, { ...PRIVATE, owner }, 0o755);
 }

@@ -1,4 +1,5 @@
 // Opening an account: the stored one, a new one, or the stored one mended.
+
 import type { KeyObject } from 'node:crypto';
 import {
   changeKey,
@@ -9,6 +10,7 @@ import {
   termsNotAccepted,
 } from '../../acme/account.ts';
 import type { ExternalAccount } from '../../acme/jws.ts';
+import { HOW_TO_REGISTER } from '../../acme/problem.ts';
 import type { Directory } from '../../acme/resources.ts';
 import type { Transport } from '../../acme/transport.ts';
 import type { Context } from '../../base/context.ts';
@@ -74,7 +76,10 @@ export function refuseIfDeactivated({
 }: Pick<StoredAccount, 'isDeactivated' | 'keyFile'>): void {
   if (!isDeactivated) return;
   throw new AcmeError('no-account', `the account with the key ${keyFile} has been deactivated`, {
-    hint: 'Move its folder away, then run "acme register --accept-terms".',
+    hint: {
+      command: 'Move its folder away, then run "acme register --accept-terms".',
+      manager: 'Move its folder away, then set "accept_terms: true".',
+    },
   });
 }
 
@@ -89,16 +94,18 @@ export function describeTrouble(
     throw new AcmeError('no-account', message, { hint: 'Give account_key another key, or remove it.' });
   }
   if (acceptTerms) return message;
-  throw new AcmeError('no-account', message, {
-    hint: 'Run "acme register --accept-terms", or set "accept_terms: true".',
-  });
+  throw new AcmeError('no-account', message, { hint: HOW_TO_REGISTER });
 }
 
 /** Without `existing`, it makes a key. One that is stored is then set aside, once nothing else is missing. */
 async function register(opening: Opening, existing: KeyObject | undefined, context: Context): Promise<OpenAccount> {
   const { settings, stored, transport } = opening;
   if (!settings.acceptTerms) {
-    throw await termsNotAccepted(transport, 'To agree, run "acme register --accept-terms".', context);
+    const hint = {
+      command: 'To agree, run "acme register --accept-terms".',
+      manager: 'To agree, set "accept_terms: true".',
+    };
+    throw await termsNotAccepted(transport, hint, context);
   }
   const externalAccount = await bindingFor(opening, context);
   let key = existing;

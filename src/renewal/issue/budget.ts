@@ -26,7 +26,10 @@ export class OverBudget extends AcmeError {
 
   constructor(excess: Excess) {
     super('over-budget', `no order was placed, to stay inside the CA's limits: ${excess.message}`, {
-      hint: `There is room again at ${formatTime(excess.until)}. Mend the cause; --force orders regardless.`,
+      hint: [
+        `There is room again at ${formatTime(excess.until)}.`,
+        { command: 'Mend the cause; --force orders regardless.' },
+      ],
       retryAt: new Date(excess.until),
     });
     this.excess = excess;

@@ -39,7 +39,7 @@ export async function orderSkippingFailures(
   }
   if (!first) return;
   const message = `issued without ${without(all, names).join(' ')}: ${first.message}`;
-  throw new AcmeError(first.code, message, { hint: first.hint, problem: first.problem, cause: first });
+  throw new AcmeError(first.code, message, { hint: first.advice, problem: first.problem, cause: first });
 }
 
 function isBlamed(name: string, error: AcmeError, { failedDomains }: Tally): boolean {

@@ -33,7 +33,11 @@ function heldBack(next: Plan, { error }: Outcome, state: State, { clock }: Conte
   const failure = error ?? new AcmeError('refused', `${why} an earlier attempt failed: ${state.failure?.message}`);
   const when = `The next try is after ${formatTime(next.at)} (in ${formatDuration(next.at - clock.now())})`;
   const isAsked = state.failure?.retryAfter?.until === next.at;
-  return withHint(failure, when + (isAsked ? ', as the server asked.' : '; sooner with --force or changed settings.'));
+  if (isAsked) return withHint(failure, `${when}, as the server asked.`);
+  return withHint(failure, {
+    command: `${when}; sooner with --force or changed settings.`,
+    manager: `${when}; sooner with changed settings.`,
+  });
 }
 
 function logPlan(
@@ -68,7 +72,6 @@ export async function mentionPreferredChain(
   const { rootNameOf } = await import('../../pki/certificate.ts');
   const root = attempt(() => rootNameOf(certificate.folder.read('fullchain.pem')?.toString() ?? ''));
   if (root === undefined || root === preferredChain) return;
-  log.warn(
-    `preferred_chain has changed, but the live chain leads to "${root}" until the next renewal; --force renews now`,
-  );
+  const message = `preferred_chain has changed, but the live chain leads to "${root}" until the next renewal`;
+  log.warn(log.advise(message, { command: '--force renews now.' }));
 }

@@ -2,6 +2,7 @@
 import { dirname, join } from 'node:path';
 import { Semaphore } from '../../../base/concurrency.ts';
 import { AcmeError, invalidInput } from '../../../base/errors.ts';
+import { isSecretName, lastWords } from '../../../base/secrets.ts';
 import { MINUTE } from '../../../base/time.ts';
 import { readUserFile } from '../../../base/user-file.ts';
 import { runProcess } from '../../../hooks/process.ts';
@@ -18,7 +19,6 @@ import {
   savedVariables,
   withFolder,
 } from './folder.ts';
-import { isSecretName, lastWords } from './output.ts';
 import {
   argumentFor,
   holdsSeveralValues,

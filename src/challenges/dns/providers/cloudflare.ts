@@ -2,6 +2,7 @@ import * as v from 'valibot';
 import { KeyedQueue } from '../../../base/concurrency.ts';
 import { AcmeError } from '../../../base/errors.ts';
 import { parseJson, tryJson } from '../../../base/json.ts';
+import { maskerFor } from '../../../base/secrets.ts';
 import { MINUTE } from '../../../base/time.ts';
 import { selfAndParents } from '../../../net/dns-name.ts';
 import type { Reply, Request } from '../../../net/http.ts';
@@ -77,7 +78,7 @@ function create({ token, url }: { token: string; url: string }, tools: ProviderT
         : { success: false, errors: tryJson(Envelope, reply.body)?.errors ?? [] };
     if (success || errors.some(({ code }) => harmless.includes(code))) return reply.body;
 
-    const reasons = errors.map(({ code, message }) => `${message.replaceAll(token, '[secret]')} (${code})`);
+    const reasons = errors.map(({ code, message }) => `${maskerFor([token])(message)} (${code})`);
     const denied = reply.status === 401 || reply.status === 403 || errors.some(({ code }) => code === BAD_TOKEN);
     const reason = reasons.join('; ') || `HTTP ${reply.status}`;
     throw new AcmeError('refused', `Cloudflare refused the ${denied ? 'token' : 'request'}: ${reason}`, {

@@ -2,6 +2,7 @@ import * as v from 'valibot';
 import { cached, Semaphore } from '../../../base/concurrency.ts';
 import { AcmeError, codeOf } from '../../../base/errors.ts';
 import { parseJson } from '../../../base/json.ts';
+import { maskerFor } from '../../../base/secrets.ts';
 import { untilAborted } from '../../../base/signal.ts';
 import { SECOND } from '../../../base/time.ts';
 import { selfAndParents } from '../../../net/dns-name.ts';
@@ -155,7 +156,7 @@ function rateLimit(reply: Reply, now: number): AcmeError | undefined {
 
 function refusal({ status, body }: Reply, token: string): AcmeError {
   // Its reasons are the strings among the values of a nest of lists and objects.
-  const strings = [...body.replaceAll(token, '[secret]').matchAll(/"((?:[^"\\]|\\.)*)"(\s*:)?/g)];
+  const strings = [...maskerFor([token])(body).matchAll(/"((?:[^"\\]|\\.)*)"(\s*:)?/g)];
   const reasons = new Set(/^\s*[[{]/.test(body) ? strings.flatMap(([, text, isKey]) => (isKey ? [] : text)) : []);
   const reason = [...reasons].join(' ').slice(0, 300) || `HTTP ${status}`;
   const denied = status === 401 || status === 403;

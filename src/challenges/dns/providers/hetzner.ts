@@ -1,8 +1,10 @@
 // DNS zones in Hetzner's Cloud API.
+
 import * as v from 'valibot';
 import { Semaphore } from '../../../base/concurrency.ts';
 import { AcmeError } from '../../../base/errors.ts';
 import { parseJson, tryJson } from '../../../base/json.ts';
+import { maskerFor } from '../../../base/secrets.ts';
 import { formatDuration, MINUTE, SECOND } from '../../../base/time.ts';
 import { selfAndParents } from '../../../net/dns-name.ts';
 import type { Reply, Request } from '../../../net/http.ts';
@@ -73,7 +75,7 @@ function create({ token, url }: { token: string; url: string }, tools: ProviderT
   }
 
   function refusal({ code, message }: v.InferOutput<typeof Fault>): AcmeError {
-    const reason = `${message.replaceAll(token, '[secret]')} (${code})`;
+    const reason = `${maskerFor([token])(message)} (${code})`;
     if (PASSING.includes(code)) return new AcmeError('unreachable', `Hetzner is busy: ${reason}`);
     return new AcmeError('refused', `Hetzner refused the request: ${reason}`, {
       hint: HINTS[code] ?? "Look at the zone's records in the Hetzner Console.",
