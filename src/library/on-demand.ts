@@ -5,7 +5,7 @@ import { AcmeError, attempt, invalidInput, toAcmeError } from '../base/errors.ts
 import { MINUTE, SECOND } from '../base/time.ts';
 import type { CertificateFacts } from '../pki/certificate.ts';
 import { OnDemandRenewals } from '../renewal/on-demand/renewals.ts';
-import type { Result } from '../renewal/report/report.ts';
+import type { Result } from '../renewal/result.ts';
 import type { Configuration } from '../renewal/settings.ts';
 import { openStore } from '../store/open.ts';
 import type { KeyAndChain } from '../store/sharing.ts';

@@ -1,5 +1,6 @@
 import type { AcmeError } from '../base/errors.ts';
-import type { Report, Result } from '../renewal/report/report.ts';
+import type { Report } from '../renewal/report/report.ts';
+import type { Result } from '../renewal/result.ts';
 
 /** Another run holds the lock, and is doing our work. One that is stuck comes without a `retryAt`. */
 export function isHealthyHolder({ code, retryAt }: AcmeError): boolean {

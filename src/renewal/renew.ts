@@ -5,15 +5,15 @@ import type { Transport } from '../acme/transport.ts';
 import { about } from '../base/context.ts';
 import { passed } from '../store/transitions.ts';
 import { deploy, isDeployOwed, keepOcspFresh } from './deploy/deploy.ts';
+import { explainPlan, mentionPreferredChain, stillOwed } from './explain.ts';
 import { catchUpClock } from './issue/ca-clock.ts';
 import { withHookCsr } from './issue/hook-csr.ts';
 import { fallbackOf } from './issue/other-cas.ts';
 import { refreshRenewalInfo } from './issue/renewal-info.ts';
 import { dependsOnRenewalInfo } from './plan/plan.ts';
 import { Planner, type PlanOptions } from './planner.ts';
-import { explainPlan, mentionPreferredChain, stillOwed } from './report/explain.ts';
-import { type Handled, recordingFailure } from './report/handled.ts';
-import type { Result } from './report/report.ts';
+import type { Result } from './result.ts';
+import { type Handled, recordingFailure } from './result.ts';
 import type { Services } from './services.ts';
 import type { CertificateSpec, Target } from './settings.ts';
 

@@ -9,7 +9,7 @@ import type { Store } from '../store/store.ts';
 import { CaClock } from './issue/ca-clock.ts';
 import type { Network } from './issue/network.ts';
 import { OrderCommands } from './issue/order-commands.ts';
-import { callOf } from './run/job.ts';
+import { jobId } from './job.ts';
 import type { CertificateSpec, Configuration } from './settings.ts';
 
 export interface ServiceOptions {
@@ -41,7 +41,7 @@ export class Services {
     this.context = { clock: this.clock, log: log.masking(config.secrets), signal };
     this.store = openStore(config.settings, { umask: config.umask });
     const runs = new RunLog(config.settings.certsDir, config.umask);
-    this.orderCommands = new OrderCommands(this.hooks(), runs, callOf(config));
+    this.orderCommands = new OrderCommands(this.hooks(), runs, jobId(config));
   }
 
   /** Loaded on first use: a run with nothing due has no need of HTTP, TLS or cryptography. */

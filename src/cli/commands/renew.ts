@@ -1,6 +1,6 @@
 import { attempt, invalidInput } from '../../base/errors.ts';
 import { readDomainFiles } from '../../config/domains/domains-txt.ts';
-import { Job } from '../../renewal/run/job.ts';
+import { Job } from '../../renewal/job.ts';
 import { renew } from '../../renewal/run/run.ts';
 import type { Configuration } from '../../renewal/settings.ts';
 import type { Invocation } from '../invocation.ts';

@@ -8,7 +8,7 @@ import type { State } from '../../store/state.ts';
 import type { StoredCertificate } from '../../store/store.ts';
 import { deployBegan, deployed, deployerSeen, deployRequested, ocspDeployed } from '../../store/transitions.ts';
 import { damageOf } from '../plan/causes.ts';
-import type { Outcome } from '../report/report.ts';
+import type { Outcome } from '../result.ts';
 import type {
   CertificateSpec,
   DeploySettings,

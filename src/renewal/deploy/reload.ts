@@ -4,7 +4,7 @@ import { type AcmeError, toAcmeError } from '../../base/errors.ts';
 import type { StoredCertificate } from '../../store/store.ts';
 import { failed, reloaded } from '../../store/transitions.ts';
 import { failureWithoutPause } from '../plan/hold.ts';
-import type { Result } from '../report/report.ts';
+import type { Result } from '../result.ts';
 import type { DeploySettings, HookSettings } from '../settings.ts';
 import { deployFingerprint } from './deploy.ts';
 

@@ -8,7 +8,7 @@ import { failed } from '../../store/transitions.ts';
 import { without } from '../plan/causes.ts';
 import type { Plan } from '../plan/plan.ts';
 import { originOf, type Planner } from '../planner.ts';
-import type { Outcome } from '../report/report.ts';
+import type { Outcome } from '../result.ts';
 import type { CertificateSpec } from '../settings.ts';
 import { Tally } from './authorize.ts';
 import { failureOf, isCaUnavailable, retryAfterOf } from './failure.ts';

@@ -3,7 +3,7 @@ import { formatDate } from '../../base/time.ts';
 import type { Status } from '../../monitoring/status.ts';
 import { peek } from '../../store/files/peek.ts';
 import type { Agenda } from '../../store/sharing.ts';
-import type { Job } from '../run/job.ts';
+import type { Job } from '../job.ts';
 import type { Configuration } from '../settings.ts';
 
 export function listedAliases({ certificates, rejected }: Pick<Configuration, 'certificates' | 'rejected'>): string[] {

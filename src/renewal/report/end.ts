@@ -2,10 +2,10 @@
 import { about, type Context, uninterruptible } from '../../base/context.ts';
 import { abortError, toAcmeError } from '../../base/errors.ts';
 import { acceptDeployChanges } from '../deploy/changes.ts';
-import { Job } from '../run/job.ts';
+import { Job } from '../job.ts';
+import type { Handled } from '../result.ts';
 import { Services } from '../services.ts';
 import type { Configuration } from '../settings.ts';
-import type { Handled } from './handled.ts';
 import { failuresOf, Report } from './report.ts';
 import { httpForAlerts, type Monitored, tellOwner } from './tell-owner.ts';
 

@@ -1,25 +1,7 @@
 import type { Logger } from '../../base/context.ts';
 import { type AcmeError, toAcmeError } from '../../base/errors.ts';
 import type { Failure } from '../../monitoring/alerts.ts';
-
-export interface Outcome {
-  renewed: boolean;
-  error?: AcmeError;
-}
-
-export interface Result extends Outcome {
-  alias: string;
-  /** Of the live certificate. */
-  notAfter?: number;
-  /** When it is due, or may be tried again. */
-  renewAt?: number;
-  /** It is due, and a stored pause holds it back. */
-  isHeldBack?: boolean;
-  /** When the CA is next asked for renewal information. */
-  checkAt?: number;
-  /** A deploy hook, copy or reload has yet to pass. */
-  isDeployOwed?: boolean;
-}
+import type { Result } from '../result.ts';
 
 /** How a run went. Whatever fails is logged as it is added. */
 export class Report {

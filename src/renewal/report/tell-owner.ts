@@ -5,11 +5,12 @@ import type { MonitoringSettings } from '../../monitoring/settings.ts';
 import type { HttpClient } from '../../net/http.ts';
 import type { StoreSettings } from '../../store/settings.ts';
 import type { Agenda } from '../../store/sharing.ts';
-import type { Job } from '../run/job.ts';
+import type { Job } from '../job.ts';
+import type { Result } from '../result.ts';
 import type { Services } from '../services.ts';
 import type { Configuration, NetworkSettings } from '../settings.ts';
 import { abandonedSince, listedAliases } from './abandoned.ts';
-import { failuresOf, type Report, type Result } from './report.ts';
+import { failuresOf, type Report } from './report.ts';
 
 /** Whoever sent the signal will not wait long. */
 const AFTER_INTERRUPT = 10 * SECOND;

@@ -2,7 +2,7 @@
 import type { Context } from '../../base/context.ts';
 import { toAcmeError } from '../../base/errors.ts';
 import { plural } from '../../base/time.ts';
-import type { Result } from '../report/report.ts';
+import type { Result } from '../result.ts';
 import type { CertificateSpec, Configuration, HookSettings, RunSettings } from '../settings.ts';
 
 /** Most of a certificate's time is spent waiting for the CA. The transport limits the requests, however many wait. */

@@ -6,18 +6,18 @@ import { passed } from '../../store/transitions.ts';
 import { deploy, hasDeploySettings, oweDeploy } from '../deploy/deploy.ts';
 import { damageOf } from '../plan/causes.ts';
 import { inspect } from '../planner.ts';
-import { type Handled, recordingFailure } from '../report/handled.ts';
 import type { Report } from '../report/report.ts';
+import { type Handled, recordingFailure } from '../result.ts';
 import { Services } from '../services.ts';
 import type { CertificateSpec, Configuration } from '../settings.ts';
 import { forEachCertificate } from './batch.ts';
-import { inFrame } from './frame.ts';
+import { withRunLock } from './frame.ts';
 
 /** Does for the live certificates all that follows a renewal. What fails stays owed, as it would then. */
 export function deployNow(config: Configuration, outer: Context): Promise<Report> {
   // Hooks are to behave as they will after a renewal.
   const services = new Services(config, { command: 'sign_domains' }, outer);
-  return inFrame(config, services, undefined, (report, remember) =>
+  return withRunLock(config, services, undefined, (report, remember) =>
     forEachCertificate(
       config,
       (spec) => deployOne(spec, services).then(remember),

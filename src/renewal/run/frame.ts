@@ -3,9 +3,9 @@ import { toAcmeError } from '../../base/errors.ts';
 import { isDeployOwed } from '../deploy/deploy.ts';
 import { reloadAll } from '../deploy/reload.ts';
 import { endRun } from '../report/end.ts';
-import type { Handled } from '../report/handled.ts';
-import { Report, type Result } from '../report/report.ts';
+import { Report } from '../report/report.ts';
 import type { Monitored } from '../report/tell-owner.ts';
+import type { Handled, Result } from '../result.ts';
 import type { Services } from '../services.ts';
 import type { Configuration, Settings } from '../settings.ts';
 
@@ -13,7 +13,7 @@ import type { Configuration, Settings } from '../settings.ts';
 type Work = (report: Report, remember: (handled: Handled) => Result) => Promise<void>;
 
 /** However the work ends, and if it cannot even begin, the run ends in `endRun`. */
-export async function inFrame(
+export async function withRunLock(
   config: Configuration,
   services: Services,
   monitored: Monitored | undefined,

@@ -3,13 +3,14 @@ import type { Solver } from '../../acme/solver.ts';
 import { cached } from '../../base/concurrency.ts';
 import { about, type Context } from '../../base/context.ts';
 import { stagingTwinOf } from '../issue/other-cas.ts';
+import { Job } from '../job.ts';
 import { type CertificateOptions, renewCertificate } from '../renew.ts';
-import type { Report, Result } from '../report/report.ts';
+import type { Report } from '../report/report.ts';
+import type { Result } from '../result.ts';
 import { Services } from '../services.ts';
 import { accountStoreOf, type CertificateSpec, type Configuration } from '../settings.ts';
 import { choose, forEachCertificate } from './batch.ts';
-import { inFrame } from './frame.ts';
-import { Job } from './job.ts';
+import { withRunLock } from './frame.ts';
 
 export interface RenewOptions extends Pick<CertificateOptions, 'force' | 'revalidate' | 'isOneOff' | 'restingDeploys'> {
   dryRun?: boolean;
@@ -49,7 +50,7 @@ export function renew(config: Configuration, options: RenewOptions, outer: Conte
     ? undefined
     : { job, gap, isWhole: !options.only || !!options.daemon, daemon: options.daemon };
 
-  return inFrame(config, services, monitored, async (report, remember) => {
+  return withRunLock(config, services, monitored, async (report, remember) => {
     await options.relist?.();
     // A certificate whose settings are wrong may still have its command.
     if (config.rejected.length === 0)

@@ -1,7 +1,8 @@
 // When a daemon runs next, and for which certificates. Its work stays in proportion to what is due.
 import { DAY, HOUR, MINUTE, SECOND } from '../../base/time.ts';
 import { backOffAfter } from '../plan/hold.ts';
-import type { Report, Result } from '../report/report.ts';
+import type { Report } from '../report/report.ts';
+import type { Result } from '../result.ts';
 
 /** Files can be changed or lost behind our back, so every certificate is looked at this often. */
 export const FULL_ROUND = 12 * HOUR;

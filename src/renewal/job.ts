@@ -1,10 +1,10 @@
 // A job is one way of calling acme again and again: a cron line, a timer, a daemon. Several may share a store.
 import { join, relative } from 'node:path';
-import { checksumOf } from '../../base/checksum.ts';
-import { DAY } from '../../base/time.ts';
-import { type JobRecord, RunLog } from '../../store/files/runs.ts';
-import { expectedGap, recordRun } from '../plan/schedule.ts';
-import type { Configuration, Settings } from '../settings.ts';
+import { checksumOf } from '../base/checksum.ts';
+import { DAY } from '../base/time.ts';
+import { type JobRecord, RunLog } from '../store/files/runs.ts';
+import { expectedGap, recordRun } from './plan/schedule.ts';
+import type { Configuration, Settings } from './settings.ts';
 
 /** How late a job may be before it counts as stopped. */
 const SLACK = 2 * DAY;
@@ -12,7 +12,7 @@ const SLACK = 2 * DAY;
 type Called = Pick<Configuration, 'settings' | 'file' | 'selection'>;
 
 /** Stands for the config file and the certificates chosen from it, whatever that file says. */
-export function callOf(config: Called, only: readonly string[] = []): string {
+export function jobId(config: Called, only: readonly string[] = []): string {
   return checksumOf(configOf(config), ...config.selection, ...only);
 }
 
@@ -35,7 +35,7 @@ export class Job {
     const { settings, umask } = config;
     this.#log = new RunLog(settings.certsDir, umask);
     this.#config = configOf(config);
-    this.#call = callOf(config, only);
+    this.#call = jobId(config, only);
     const jobs = this.#log.jobs();
     const known = Object.keys(jobs).find((name) => jobs[name]?.call === this.#call);
     const earlier = nameInFormat1(settings, only);

@@ -1,10 +1,29 @@
-import type { Context } from '../../base/context.ts';
-import { toAcmeError } from '../../base/errors.ts';
-import type { StoredCertificate } from '../../store/store.ts';
-import { failed } from '../../store/transitions.ts';
-import { failureWithoutPause } from '../plan/hold.ts';
-import type { CertificateSpec } from '../settings.ts';
-import type { Result } from './report.ts';
+// What a run did with one certificate.
+import type { Context } from '../base/context.ts';
+import { type AcmeError, toAcmeError } from '../base/errors.ts';
+import type { StoredCertificate } from '../store/store.ts';
+import { failed } from '../store/transitions.ts';
+import { failureWithoutPause } from './plan/hold.ts';
+import type { CertificateSpec } from './settings.ts';
+
+export interface Outcome {
+  renewed: boolean;
+  error?: AcmeError;
+}
+
+export interface Result extends Outcome {
+  alias: string;
+  /** Of the live certificate. */
+  notAfter?: number;
+  /** When it is due, or may be tried again. */
+  renewAt?: number;
+  /** It is due, and a stored pause holds it back. */
+  isHeldBack?: boolean;
+  /** When the CA is next asked for renewal information. */
+  checkAt?: number;
+  /** A deploy hook, copy or reload has yet to pass. */
+  isDeployOwed?: boolean;
+}
 
 /** A certificate that a run has worked on, and how that went. */
 export interface Handled {

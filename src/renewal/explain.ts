@@ -1,13 +1,13 @@
 // Telling the user where a certificate stands, and why.
-import type { Context } from '../../base/context.ts';
-import { AcmeError, attempt, withHint } from '../../base/errors.ts';
-import { formatDate, formatDuration, formatTime } from '../../base/time.ts';
-import type { State } from '../../store/state.ts';
-import type { StoredCertificate } from '../../store/store.ts';
-import { preferredChainNoted } from '../../store/transitions.ts';
-import type { Plan } from '../plan/plan.ts';
-import type { OrderSettings } from '../settings.ts';
-import type { Outcome, Result } from './report.ts';
+import type { Context } from '../base/context.ts';
+import { AcmeError, attempt, withHint } from '../base/errors.ts';
+import { formatDate, formatDuration, formatTime } from '../base/time.ts';
+import type { State } from '../store/state.ts';
+import type { StoredCertificate } from '../store/store.ts';
+import { preferredChainNoted } from '../store/transitions.ts';
+import type { Plan } from './plan/plan.ts';
+import type { Outcome, Result } from './result.ts';
+import type { OrderSettings } from './settings.ts';
 
 /** Says how a certificate's run has ended, and returns what its result should add to the outcome. */
 export function explainPlan(
@@ -69,7 +69,7 @@ export async function mentionPreferredChain(
 ): Promise<void> {
   if (certificate.state.live?.preferredChain === preferredChain) return;
   certificate.apply(preferredChainNoted(preferredChain));
-  const { rootNameOf } = await import('../../pki/certificate.ts');
+  const { rootNameOf } = await import('../pki/certificate.ts');
   const root = attempt(() => rootNameOf(certificate.folder.read('fullchain.pem')?.toString() ?? ''));
   if (root === undefined || root === preferredChain) return;
   const message = `preferred_chain has changed, but the live chain leads to "${root}" until the next renewal`;
