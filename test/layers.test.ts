@@ -31,6 +31,7 @@ const imports = readdirSync(join(PROJECT, 'src'), { recursive: true, encoding: '
         file,
         from: file.split('/')[0],
         to: target.startsWith('.') ? join(dirname(file), target).split('/')[0] : target,
+        path: join(dirname(file), target),
         isLocal: target.startsWith('.'),
       }),
     ),
@@ -51,4 +52,10 @@ test('the library never loads the command, and only the demo loads the test CA',
 test('the protocol and the PKI know nothing of files or the terminal', () => {
   const lower = imports.filter(({ from }) => from === 'acme' || from === 'pki');
   expect(lower.filter(({ to }) => /^node:(fs|tty|readline|child_process)/.test(to))).toEqual([]);
+});
+
+test("the store's contract is its only door", () => {
+  const inside = imports.filter(({ path, isLocal }) => isLocal && /^store\/(files|postgres)\//.test(path));
+  expect(inside.length).toBeGreaterThan(20);
+  expect(inside.filter(({ from }) => from !== 'store')).toEqual([]);
 });

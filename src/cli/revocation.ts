@@ -11,10 +11,8 @@ import { toPem } from '../pki/pem.ts';
 import { fallbackOf } from '../renewal/issue/other-cas.ts';
 import type { Services } from '../renewal/services.ts';
 import type { Configuration, Target } from '../renewal/settings.ts';
-import { Layout } from '../store/files/layout.ts';
-import { listAliases, peek } from '../store/files/peek.ts';
-import { findCertificate, keyFilesOf, markRevoked } from '../store/files/revoked.ts';
-import { openStore } from '../store/open.ts';
+import { Layout } from '../store/layout.ts';
+import { openReader, openStore } from '../store/open.ts';
 
 export type Reason = RevocationReason | undefined;
 
@@ -24,7 +22,7 @@ export async function catchUp(alias: string, config: Configuration, context: Con
   const { settings } = config.certificates.find((spec) => spec.alias === alias) ?? config;
   const store = openStore(config.settings, { umask: config.umask });
   try {
-    const isKnown = listAliases(settings.certsDir).includes(alias) || (await store.readLive(alias));
+    const isKnown = openReader(settings.certsDir).aliases().includes(alias) || (await store.readLive(alias));
     if (isKnown) await store.open(alias, settings, about(context, alias));
   } finally {
     await store.close();
@@ -48,24 +46,14 @@ export async function revokeFile(
   const { certsDir } = config.settings;
   const certificate = readCertificate(readUserFile(file).text, file);
   const pem = toPem('CERTIFICATE', certificate.raw);
-  const copies = findCertificate(certsDir, pem);
-  const target = await issuerOf([...copies.keys()], config);
+  const target = await issuerOf(openReader(certsDir).aliases(pem), config);
   const { connections, sessions } = await services.network();
   const given = config.settings.accountKey && readText(config.settings.accountKey);
   const signer =
     given && isKeyFor(given, certificate.publicKey) ? { key: readKey(given) } : await sessions.open(target);
   await revokeCertificate(await connections.transport(target), signer, certificate.raw, reason, context);
   context.log.done(`revoked the certificate with serial ${certificate.serialNumber}`);
-
-  const isKeyCompromised = reason === 'keyCompromise';
-  // With key_renew off, the next run would ask for a certificate for the same key.
-  const keys = (isKeyCompromised ? [...copies.keys()] : [])
-    .flatMap((alias) => keyFilesOf(certsDir, alias))
-    .filter((key) => isKeyFor(readText(key) ?? '', certificate.publicKey));
-  for (const renamed of await markRevoked([file, ...[...copies.values()].flat(), ...keys])) {
-    context.log.info(`set aside as ${renamed}`);
-  }
-  await services.store.revoked(pem, isKeyCompromised);
+  await services.store.revoked({ certificate: pem, isKeyCompromised: reason === 'keyCompromise', file }, context);
 }
 
 /** One of ours may have a CA or an account of its own, or have come from the fallback. */
@@ -74,7 +62,7 @@ async function issuerOf(aliases: string[], config: Configuration): Promise<Targe
   const [target, alias] = [spec ?? config, spec?.alias ?? aliases[0]];
   const fallback = fallbackOf<Target>(target, config.caProviders);
   if (!fallback || alias === undefined) return target;
-  const { state } = await peek(config.settings.certsDir, alias);
+  const { state } = await openReader(config.settings.certsDir).peek(alias);
   return state.live?.origin.ca === fallback.ca.directoryUrl ? fallback : target;
 }
 

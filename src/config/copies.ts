@@ -3,7 +3,7 @@ import { existsSync, realpathSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { invalidInput } from '../base/errors.ts';
 import type { Settings } from '../renewal/settings.ts';
-import { FORMAT_FILES, type Format } from '../store/files/layout.ts';
+import { FORMAT_FILES, type Format } from '../store/layout.ts';
 
 /** A copy of combined.pem needs a combined.pem. */
 export function withCopiedFormats({ formats, install }: Pick<Settings, 'formats' | 'install'>): Format[] {

@@ -5,7 +5,7 @@ import { tryJson } from '../base/json.ts';
 import { checkAt } from '../base/user-file.ts';
 import { normalizeName } from '../pki/names.ts';
 import type { Copy } from '../renewal/settings.ts';
-import { SET_FILES } from '../store/files/layout.ts';
+import { SET_FILES } from '../store/layout.ts';
 import { mode, oneOf, path, type Type } from './types.ts';
 
 const FieldsSchema = v.record(v.string(), v.string());

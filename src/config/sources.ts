@@ -8,8 +8,7 @@ import { located } from '../base/user-file.ts';
 import { keyType } from '../pki/key-type.ts';
 import { withIpPrefix } from '../pki/names.ts';
 import type { CertificateSpec, Settings } from '../renewal/settings.ts';
-import { accountFolder } from '../store/files/accounts.ts';
-import { Layout } from '../store/files/layout.ts';
+import { accountFolder, Layout } from '../store/layout.ts';
 import { withCopiedFormats } from './copies.ts';
 import {
   defaultSettings,

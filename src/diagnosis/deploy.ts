@@ -10,9 +10,8 @@ import { refuseStoredFile } from '../renewal/deploy/copy-path.ts';
 import { hasUntriedDeploy } from '../renewal/deploy/deploy.ts';
 import { copiesOf } from '../renewal/deploy/install.ts';
 import type { CertificateSpec, Copy } from '../renewal/settings.ts';
-import { HOLDS_KEY } from '../store/files/grants.ts';
-import { Layout } from '../store/files/layout.ts';
-import { peek } from '../store/files/peek.ts';
+import { HOLDS_KEY, Layout } from '../store/layout.ts';
+import { openReader } from '../store/open.ts';
 import type { Checklist } from './checklist.ts';
 import { checkMember, checkWritable, userName } from './permissions.ts';
 
@@ -25,7 +24,9 @@ export async function checkDeploy(specs: CertificateSpec[], list: Checklist): Pr
   const untried: string[] = [];
   for (const { alias, settings } of specs) {
     // An unreadable folder has already been reported by the check of permissions.
-    const found = await peek(settings.certsDir, alias).catch(() => undefined);
+    const found = await openReader(settings.certsDir)
+      .peek(alias)
+      .catch(() => undefined);
     if (typeof found?.files.live === 'object' && hasUntriedDeploy(settings, found.state)) untried.push(alias);
   }
   if (untried.length === 0) return;

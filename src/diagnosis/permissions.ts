@@ -8,7 +8,7 @@ import { groupId, mayGiveTo } from '../base/fs/ids.ts';
 import { ownerToKeep } from '../base/fs/owner.ts';
 import { quote } from '../hooks/shell.ts';
 import { accountStoreOf, type CertificateSpec, type Configuration, lockFileOf } from '../renewal/settings.ts';
-import { Layout } from '../store/files/layout.ts';
+import { Layout } from '../store/layout.ts';
 import type { Checklist } from './checklist.ts';
 
 const { R_OK, W_OK, X_OK } = constants;

@@ -5,10 +5,9 @@ import { attempt, codeOf } from '../base/errors.ts';
 import { checkNestedAlias } from '../config/domains/domains-txt.ts';
 import type { CertificateFacts } from '../pki/certificate.ts';
 import type { Configuration } from '../renewal/settings.ts';
-import { Layout } from '../store/files/layout.ts';
-import { readKeyAndChain } from '../store/files/live.ts';
-import { peek } from '../store/files/peek.ts';
-import type { KeyAndChain, Sharing } from '../store/sharing.ts';
+import { Layout } from '../store/layout.ts';
+import { openReader } from '../store/open.ts';
+import type { KeyAndChain, Store } from '../store/store.ts';
 import { Cache, share } from './cache.ts';
 import {
   CACHE_SIZE,
@@ -52,7 +51,7 @@ export class ListedCertificates {
   /** Switched off, and so not to be ordered on demand either. */
   #disabled = new Set<string>();
   #settings: Configuration['settings'] | undefined;
-  #database: Pick<Sharing, 'readLive'> | undefined;
+  #database: Pick<Store, 'readLive'> | undefined;
 
   constructor(tls: SecureContextOptions, observer: Observer) {
     this.#tls = tls;
@@ -71,7 +70,7 @@ export class ListedCertificates {
     return this.#facts.size > this.#withRsa.size ? ['rsa', 'ecdsa'] : ['rsa'];
   }
 
-  configure({ settings, certificates, rejected }: Configuration, store: Pick<Sharing, 'readLive'>): void {
+  configure({ settings, certificates, rejected }: Configuration, store: Pick<Store, 'readLive'>): void {
     const enabled = certificates.filter((spec) => spec.settings.enabled);
     const sound = new Set(certificates.map(({ alias }) => alias));
     // A mistake in a certificate's settings stops its renewal, but is no reason to take a working site down.
@@ -124,7 +123,11 @@ export class ListedCertificates {
   async refresh(alias: string): Promise<void> {
     if (!this.#settings || !this.has(alias)) return;
     if (this.#loaded.peek(alias)) return this.#read(alias);
-    const live = (await peek(this.#settings.certsDir, alias).catch(() => undefined))?.files.live;
+    const live = (
+      await openReader(this.#settings.certsDir)
+        .peek(alias)
+        .catch(() => undefined)
+    )?.files.live;
     if (typeof live === 'object' && live.key === 'matches' && this.has(alias)) this.#putInService(alias, live.facts);
   }
 
@@ -168,7 +171,7 @@ export class ListedCertificates {
       const { ino, mtimeMs } = statSync(paths.live('fullchain.pem'));
       const stamp = `${ino} ${mtimeMs}`;
       if (stamp === loaded.stamp) return;
-      const pems = readKeyAndChain(paths, undefined);
+      const pems = openReader(paths.certsDir).readLive(alias);
       if (!pems) throw new Error('privkey.pem or fullchain.pem is missing, or this user may not read it');
       this.#accept(alias, pems, loaded);
       loaded.stamp = stamp;

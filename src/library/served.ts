@@ -2,7 +2,7 @@ import { createSecureContext, type SecureContext, type SecureContextOptions } fr
 import { AcmeError, attempt, messageOf } from '../base/errors.ts';
 import { type CertificateFacts, factsOf, readCertificate } from '../pki/certificate.ts';
 import { isKeyFor } from '../pki/keys.ts';
-import type { KeyAndChain } from '../store/sharing.ts';
+import type { KeyAndChain } from '../store/store.ts';
 import type { CertificateInService } from './manager-types.ts';
 
 /** How many listed certificates are kept ready for a handshake, and as many again on demand. */

@@ -2,7 +2,7 @@
 import { join, relative } from 'node:path';
 import { checksumOf } from '../base/checksum.ts';
 import { DAY } from '../base/time.ts';
-import { type JobRecord, RunLog } from '../store/files/runs.ts';
+import { type JobRecord, RunLog } from '../store/runs.ts';
 import { expectedGap, recordRun } from './plan/schedule.ts';
 import type { Configuration, Settings } from './settings.ts';
 

@@ -5,7 +5,7 @@ import { attempt } from '../base/errors.ts';
 import { readText } from '../base/fs/disk.ts';
 import type { Clock } from '../base/time.ts';
 import { sameNames } from '../pki/names.ts';
-import { Layout } from '../store/files/layout.ts';
+import { Layout } from '../store/layout.ts';
 import type { Origin, State } from '../store/state.ts';
 import type { Live, LiveFiles, StoredCertificate } from '../store/store.ts';
 import { csrSourceSeen, inspected, type Transition } from '../store/transitions.ts';

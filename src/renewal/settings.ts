@@ -8,9 +8,9 @@ import type { MonitoringSettings } from '../monitoring/settings.ts';
 import type { Address } from '../net/address.ts';
 import type { Csr } from '../pki/csr.ts';
 import type { KeyAlgorithm, KeyType } from '../pki/key-type.ts';
-import { AccountStore, accountFolder } from '../store/files/accounts.ts';
-import type { Format, SetFile } from '../store/files/layout.ts';
-import type { Permissions, StoreSettings } from '../store/settings.ts';
+import type { Format, SetFile } from '../store/layout.ts';
+import { AccountFiles, accountFolder } from '../store/layout.ts';
+import type { Permissions, StoreSettings } from '../store/store.ts';
 
 export interface AccountSettings {
   ca: string;
@@ -196,6 +196,6 @@ export function lockFileOf({ lock, lockFile, lockSuffix }: Settings): string | u
 export function accountStoreOf({
   settings,
   ca,
-}: Target<AccountSettings & Pick<StoreSettings, 'accountsDir'>>): AccountStore {
-  return new AccountStore(accountFolder(settings.accountsDir, ca.directoryUrl, settings.account), settings.accountKey);
+}: Target<AccountSettings & Pick<StoreSettings, 'accountsDir'>>): AccountFiles {
+  return new AccountFiles(accountFolder(settings.accountsDir, ca.directoryUrl, settings.account), settings.accountKey);
 }

@@ -1,21 +1,20 @@
 import { FileStore } from './files/file-store.ts';
-import type { StoreSettings } from './settings.ts';
-import type { Store } from './store.ts';
+import type { SharedStore } from './postgres/postgres-store.ts';
+import type { Store, StoreSettings } from './store.ts';
+
+export { openReader } from './files/reader.ts';
 
 /** Touches nothing until the store is used. `umask` is the process's, if the caller has set it. */
 export function openStore(settings: StoreSettings, { umask }: { umask?: number }): Store {
   const files = new FileStore(settings, umask);
   const url = settings.store;
   if (url === undefined) return files;
-  return loadedOnUse(
-    async () => new (await import('./postgres/postgres-store.ts')).PostgresStore(url, settings, files),
-  );
-}
-
-function loadedOnUse(load: () => Promise<Store>): Store {
-  let loading: ReturnType<typeof load> | undefined;
-  const store = (): ReturnType<typeof load> => {
-    loading ??= load();
+  // The database's driver is large, so it is loaded at the first call that needs it.
+  let loading: Promise<SharedStore> | undefined;
+  const store = (): Promise<SharedStore> => {
+    loading ??= import('./postgres/postgres-store.ts').then(
+      ({ PostgresStore }) => new PostgresStore(url, settings, files),
+    );
     return loading;
   };
   return {
@@ -27,6 +26,9 @@ function loadedOnUse(load: () => Promise<Store>): Store {
     readLive: async (alias) => (await store()).readLive(alias),
     lagging: async () => (await store()).lagging(),
     revoked: async (...args) => (await store()).revoked(...args),
+    remove: async (...args) => (await store()).remove(...args),
+    restore: (...args) => files.restore(...args),
+    cleanUp: (...args) => files.cleanUp(...args),
     close: async () => (await loading)?.close(),
     notes: {
       get: async (key) => (await store()).notes.get(key),

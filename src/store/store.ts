@@ -1,12 +1,28 @@
-// What a renewal needs of a store. files/ fulfils it for one host, and postgres/ for many.
+// The store's contract. files/ fulfils it for one host and postgres/ for many; open.ts picks one.
 import type { Account } from '../acme/resources.ts';
 import type { Context } from '../base/context.ts';
-import type { Layout, SetContents, SetFile } from './files/layout.ts';
-import type { Permissions } from './settings.ts';
-import type { Sharing } from './sharing.ts';
+import type { Layout, SetContents, SetFile } from './layout.ts';
 import type { Inspection, State } from './state.ts';
 
-export interface Store extends Sharing {
+export interface StoreSettings {
+  baseDir: string;
+  certsDir: string;
+  accountsDir: string;
+  lock: boolean;
+  lockFile: string;
+  lockSuffix?: string;
+  /** A PostgreSQL URL. */
+  store?: string;
+  storeKey?: string;
+}
+
+/** Who may read one certificate's files. */
+export interface Permissions {
+  keyMode?: number;
+  keyGroup?: string;
+}
+
+export interface Store {
   /**
    * Runs a task while no other run on this host can. If one holds the lock, it throws `locked`: with a `retryAt` if
    * that run looks healthy, and without one if it is suspended or has taken hours.
@@ -14,13 +30,48 @@ export interface Store extends Sharing {
   lock<T>(context: Context, task: () => Promise<T>): Promise<T>;
   /** Brings this host's folder up to date first: an interrupted switch, an earlier layout, another host's renewal. */
   open(alias: string, permissions: Permissions, context: Context): Promise<StoredCertificate>;
-  /** Removes a certificate that is nothing but a state, as failed tries leave one. False if there is more, or it is in use. */
+  /** What all hosts should serve now. It writes nothing, and looks at no other alias. */
+  readLive(alias: string): Promise<KeyAndChain | undefined>;
+  /**
+   * Reports, within seconds, each alias that another process or host has renewed or revoked. Resolves once it is
+   * watching, and goes on until the context's signal fires. After an outage it reports what it has missed.
+   */
+  watch(onChange: (alias: string) => void, context: Context): Promise<void>;
+  /** The copies that other hosts, or this one, have yet to fetch or deploy. */
+  lagging(): Promise<Lag[]>;
+  /** Sets a revoked certificate's files aside, and keeps other hosts from using it or handing it back. */
+  revoked(revocation: Revocation, context: Context): Promise<void>;
+  /** Takes an alias off the agenda and archives this host's folder. Returns where its files are now, if it had any. */
+  remove(alias: string, now: number): Promise<string | undefined>;
+  /** Undoes `remove`, under the lock, if the archived certificate is valid for these names. Returns where it was. */
+  restore(wanted: { alias: string; names: readonly string[] }, context: Context): Promise<string | undefined>;
+  /** Deletes a certificate that is nothing but a state, as failed tries leave one. False if there is more, or it is in use. */
   discard(alias: string): Promise<boolean>;
+  /** Archives or deletes this host's files of earlier certificates. Returns how many there were. */
+  cleanUp(context: Context, deleting: boolean): Promise<number>;
   /** One caller at a time has an account, so that it is registered once. */
   withAccount<T>(name: AccountName, context: Context, task: (account: StoredAccount) => Promise<T>): Promise<T>;
   readonly notes: Notes;
+  readonly agenda: Agenda;
   /** Removes what a switch left for the sake of readers, and lets go of connections. */
   close(): Promise<void>;
+}
+
+/** Reads this host's folders. It takes no lock, writes nothing, and works while a database is down. */
+export interface StoreReader {
+  /** The aliases that have a folder, listed or not. With a certificate's PEM, only those that hold it, live or not. */
+  aliases(holding?: string): string[];
+  peek(alias: string): Promise<{ state: State; files: LiveFiles }>;
+  readLive(alias: string): KeyAndChain | undefined;
+}
+
+export interface Revocation {
+  /** PEM. */
+  certificate: string;
+  /** Its key is then set aside too. With key_renew off, the next order would use it again. */
+  isKeyCompromised?: boolean;
+  /** A copy that the user named, which may lie outside the store. */
+  file?: string;
 }
 
 export interface StoredCertificate {
@@ -33,8 +84,9 @@ export interface StoredCertificate {
   /**
    * Saves, waits until nobody else works on this certificate, and reads its state and files afresh, since they may
    * have renewed it meanwhile. The state is saved again before the lease ends. Leases do not nest.
+   * With `ifBusy` it does not wait: if someone else has the lease, it returns what that does.
    */
-  lease<T>(context: Context, task: (lease: Lease) => Promise<T>): Promise<T>;
+  lease<T>(context: Context, task: (lease: Lease) => Promise<T>, ifBusy?: () => T): Promise<T>;
   /** privkey.roll.pem. Undefined removes it. */
   saveRolloverKey(pem: string | undefined): Promise<void>;
 }
@@ -74,6 +126,10 @@ export interface CertificateFolder {
   /** Undefined if the file is missing, or we may not read it. */
   read(name: SetFile | 'privkey.roll.pem'): Buffer | undefined;
   has(name: SetFile | 'ocsp.der'): boolean;
+  /** The text of every certificate, or of every key, that the folder holds, live or not. */
+  history(kind: 'cert' | 'privkey'): string[];
+  /** Keeps a key from elsewhere that is about to be overwritten. Returns where it is now; cleanup leaves it there. */
+  keepKey(content: string | Buffer, now: number): Promise<string>;
   /** While the files have the checksum of `known`, that is the answer, even if one of them is missing. */
   inspect(known?: Inspection): Promise<LiveFiles>;
   create(): Promise<void>;
@@ -130,4 +186,34 @@ export interface Notes {
    * host writes in between, `change` is called again.
    */
   update(key: string, change: (value: unknown) => Note | undefined): Promise<void>;
+}
+
+export interface KeyAndChain {
+  key: string;
+  fullchain: string;
+}
+
+/** The certificates that no config lists, and when each next needs a look. */
+export interface Agenda {
+  get(alias: string): Promise<number | undefined>;
+  set(alias: string, at: number): Promise<void>;
+  remove(alias: string): Promise<void>;
+  /** Those that need it by this time, soonest first. With `from`, none that needs it before that. */
+  due(until: number, limit: number, from?: number): Promise<AgendaEntry[]>;
+  /** In the order of their aliases. */
+  page(after: string | undefined, limit: number): Promise<AgendaEntry[]>;
+}
+
+export interface AgendaEntry {
+  alias: string;
+  at: number;
+}
+
+export interface Lag {
+  /** Its name and its certs_dir. */
+  host: string;
+  alias: string;
+  reason: 'not fetched' | 'not deployed';
+  /** When it last ran. */
+  lastSeen: number;
 }

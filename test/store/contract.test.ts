@@ -1,4 +1,4 @@
-// What store.ts and sharing.ts promise, on both stores.
+// What store.ts promises, on both stores.
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
@@ -75,6 +75,18 @@ describe.each(['files', ...(hasPostgres() ? ['postgres' as const] : [])] as cons
     const waiting = second.lease(context, async () => [second.state.live?.serial, second.folder.has('cert.pem')]);
     setTimeout(proceed.open, 200);
     expect([await waiting, await renewing]).toEqual([[serialOf(set), true], undefined]);
+  });
+
+  test('a lease that does not wait says that it is busy, and is had once it is free', async () => {
+    const [first, second] = await Promise.all((await parties()).map(open));
+    const attempt = () =>
+      second.lease(
+        context,
+        async () => 'had',
+        () => 'busy',
+      );
+    expect(await first.lease(context, attempt)).toBe('busy');
+    expect(await attempt()).toBe('had');
   });
 
   test('waiting for a lease can be interrupted', async () => {
@@ -201,7 +213,7 @@ describe.each(['files', ...(hasPostgres() ? ['postgres' as const] : [])] as cons
     await watching.close();
     await issue(await open(other), set);
     await until(() => heard.length > 0);
-    await other.revoked(set['cert.pem'], false);
+    await other.revoked({ certificate: set['cert.pem'] }, context);
     await until(() => heard.length > 1);
     expect(heard).toEqual([NAME, NAME]);
   });

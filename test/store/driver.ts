@@ -5,9 +5,8 @@ import { factsOf, readCertificate } from '../../src/pki/certificate.ts';
 import { readKey } from '../../src/pki/keys.ts';
 import { signCertificate } from '../../src/pki/sign.ts';
 import { openStore } from '../../src/store/open.ts';
-import type { StoreSettings } from '../../src/store/settings.ts';
 import type { State } from '../../src/store/state.ts';
-import type { StoredCertificate } from '../../src/store/store.ts';
+import type { StoredCertificate, StoreSettings } from '../../src/store/store.ts';
 import { NAME, newKey } from '../support/fault-site.ts';
 import { cleanUpLater } from '../support/programs.ts';
 

@@ -1,10 +1,9 @@
 import { chmodSync, promises as fs, readlinkSync, rmSync, statSync, symlinkSync } from 'node:fs';
 import { describe, expect, test, vi } from 'vitest';
 import { checksumOf } from '../../src/base/checksum.ts';
-import { cleanUp } from '../../src/store/files/cleanup.ts';
-import { listAliases, peek } from '../../src/store/files/peek.ts';
-import { findCertificate, markRevoked } from '../../src/store/files/revoked.ts';
-import type { Permissions } from '../../src/store/settings.ts';
+import { cleanUp } from '../../src/store/files/archive.ts';
+import { openReader } from '../../src/store/open.ts';
+import type { Permissions } from '../../src/store/store.ts';
 import { NAME, newKey } from '../support/fault-site.ts';
 import { cleanUpLater, installed, type Workspace, workspace } from '../support/index.ts';
 import { context, FOLDER, issue, newSet, PEMS, storeIn, THEN, withOrder } from './driver.ts';
@@ -42,7 +41,7 @@ test('a kept key stays the same file, with the mode that the user gave it', asyn
 
 test('the checksum is the one that state.json has always held', async () => {
   const home = await issuedIn(workspace());
-  const { checksum } = (await peek(home.path('certs'), NAME)).files;
+  const { checksum } = (await openReader(home.path('certs')).peek(NAME)).files;
   expect(checksum).toBe(checksumOf(...served(home.path(FOLDER), ['privkey.pem', 'cert.pem', 'fullchain.pem'])));
 });
 
@@ -70,7 +69,7 @@ describe("a user's own files", () => {
 
   test('a key and a full chain are a certificate, to status before any run, and to hooks after one', async () => {
     const { set, home } = planted('privkey.pem', 'fullchain.pem');
-    const { files } = await peek(home.path('certs'), NAME);
+    const { files } = await openReader(home.path('certs')).peek(NAME);
     expect([files.live, home.list(FOLDER).length]).toMatchObject([{ key: 'matches', chain: 'matches' }, 2]);
     expect(await liveIn(home)).toEqual(files.live);
     expect(served(home.path(FOLDER), PEMS)).toEqual(PEMS.map((name) => set[name]));
@@ -105,7 +104,7 @@ describe("a user's own files", () => {
   ])('a revoked certificate that was %s is not adopted again, not even after a cleanup', async (_, prepare) => {
     const home = await prepare();
     await open(home);
-    await markRevoked(findCertificate(home.path('certs'), home.read(`${FOLDER}/cert.pem`)).get(NAME) ?? []);
+    await storeIn(home.folder).revoked({ certificate: home.read(`${FOLDER}/cert.pem`) }, context);
     expect(await liveIn(home)).toBe('missing');
     await cleanUp(home.path('certs'), undefined);
     // As dehydrated's cleanup does with a broken link.
@@ -119,7 +118,7 @@ describe('cleanup', () => {
     const key = newKey();
     const home = await issuedIn(await issuedIn(workspace(), [newSet(key), newSet(key)], 'web/a'));
     symlinkSync('.', home.path('certs/web/loop'));
-    expect(listAliases(home.path('certs'))).toEqual([NAME, 'web/a', 'web/loop/a']);
+    expect(openReader(home.path('certs')).aliases()).toEqual([NAME, 'web/a', 'web/loop/a']);
     const unused = stamped(0).slice(0, 4);
     expect(await cleanUp(home.path('certs'), home.path('archive'))).toEqual(unused.map((name) => `web/a/${name}`));
     expect([home.list('archive/web/a'), home.read('certs/web/a/privkey.pem')]).toEqual([unused, key]);

@@ -4,9 +4,9 @@ import { lstatSync, readdirSync, readlinkSync, realpathSync, rmSync, statSync } 
 import { join } from 'node:path';
 import { beforeAll, expect, test } from 'vitest';
 import { DAY } from '../../src/base/time.ts';
-import { cleanUp } from '../../src/store/files/cleanup.ts';
-import { SET_FILES } from '../../src/store/files/layout.ts';
-import { peek } from '../../src/store/files/peek.ts';
+import { cleanUp } from '../../src/store/files/archive.ts';
+import { SET_FILES } from '../../src/store/layout.ts';
+import { openReader } from '../../src/store/open.ts';
 import { NAME, type Site, site } from '../support/fault-site.ts';
 import { validFor, workspace } from '../support/index.ts';
 import { context, PEMS, storeIn } from './driver.ts';
@@ -77,11 +77,11 @@ test.each([NAME, 'cleaned.test', 'revoked.test', 'in-flight.test', 'failed.test'
     const home = copyOf(join(tree, alias));
     const folder = home.path('certs', alias);
     const seen = (at: string) => [served(at, SET_FILES), served(join(at, 'current'), SET_FILES), pemsIn(at)];
-    const [before, peeked] = [seen(folder), await peek(home.path('certs'), alias)];
+    const [before, peeked] = [seen(folder), await openReader(home.path('certs')).peek(alias)];
     expect(home.list(`certs/${alias}`)).toContain('sets');
 
     const snapshots = await snapshotsOf(home.folder, () => open(home.folder, alias));
-    expect([seen(folder), await peek(home.path('certs'), alias)]).toEqual([before, peeked]);
+    expect([seen(folder), await openReader(home.path('certs')).peek(alias)]).toEqual([before, peeked]);
     const visible = readdirSync(folder).filter((name) => !name.startsWith('.'));
     expect(visible.filter((name) => lstatSync(join(folder, name)).isDirectory())).toEqual([]);
     for (const name of PEMS.filter((file) => home.exists(`certs/${alias}/${file}`))) {

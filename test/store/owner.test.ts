@@ -3,10 +3,11 @@ import { execFileSync } from 'node:child_process';
 import { chmodSync, chownSync, lchownSync, rmSync, statSync, symlinkSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 // Loaded now, since the user may not be able to read the project.
-import '../../src/store/files/inspect.ts';
+import '../../src/pki/certificate.ts';
+import '../../src/pki/keys.ts';
 import '../../src/store/files/sets.ts';
+import { cleanUp } from '../../src/store/files/archive.ts';
 import { readBookkeeping, writeBookkeeping } from '../../src/store/files/bookkeeping.ts';
-import { cleanUp } from '../../src/store/files/cleanup.ts';
 import { NAME, newKey } from '../support/fault-site.ts';
 import { type Workspace, workspace } from '../support/index.ts';
 import { context, FOLDER, issue, newSet, storeIn, THEN } from './driver.ts';

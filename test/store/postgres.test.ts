@@ -4,7 +4,6 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { DAY } from '../../src/base/time.ts';
 import { readKey } from '../../src/pki/keys.ts';
 import { signCertificate } from '../../src/pki/sign.ts';
-import { markRevoked } from '../../src/store/files/revoked.ts';
 import { deployed, inspected } from '../../src/store/transitions.ts';
 import { NAME, newKey } from '../support/fault-site.ts';
 import { cleanUpLater, until, workspace } from '../support/index.ts';
@@ -252,8 +251,8 @@ describe.skipIf(!hasPostgres())('PostgreSQL', () => {
     const [revoking, other, set] = [host(), host(), newSet()];
     await issue(await revoking.open(), set);
     await other.open();
-    await markRevoked(['cert.pem', 'privkey.pem'].map((name) => revoking.home.path(FOLDER, name)));
-    if (isTold) await revoking.store.revoked(set['cert.pem'], true);
+    const store = isTold ? revoking.store : storeIn(revoking.home.folder);
+    await store.revoked({ certificate: set['cert.pem'], isKeyCompromised: true }, context);
     for (const { open } of [...(isTold ? [] : [revoking]), other, revoking, host()]) {
       const { folder, state } = await open();
       expect([folder.has('cert.pem'), folder.has('privkey.pem'), state.live]).toEqual([false, false, undefined]);

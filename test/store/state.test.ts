@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { peek } from '../../src/store/files/peek.ts';
-import { RunLog } from '../../src/store/files/runs.ts';
+import { openReader } from '../../src/store/open.ts';
+import { RunLog } from '../../src/store/runs.ts';
 import { NAME, site } from '../support/fault-site.ts';
 import { validFor, workspace } from '../support/index.ts';
 
@@ -12,7 +12,7 @@ const [STATE, RUNS] = ['state-1', 'runs-1'].map((name) =>
 
 test('version 1 of state.json and .runs.json opens with every field', async () => {
   const { folder } = workspace({ 'a.test/state.json': STATE, '.runs.json': RUNS });
-  expect((await peek(folder, 'a.test')).state).toEqual(JSON.parse(STATE));
+  expect((await openReader(folder).peek('a.test')).state).toEqual(JSON.parse(STATE));
   expect(new RunLog(folder).jobs()).toEqual(JSON.parse(RUNS).jobs);
 });
 

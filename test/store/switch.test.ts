@@ -2,7 +2,7 @@ import { readdirSync, readlinkSync, watch } from 'node:fs';
 import { join } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import { expect, test } from 'vitest';
-import { cleanUp } from '../../src/store/files/cleanup.ts';
+import { cleanUp } from '../../src/store/files/archive.ts';
 import { NAME } from '../support/fault-site.ts';
 import { cleanUpLater, installed, outputOf, until, type Workspace, workspace } from '../support/index.ts';
 import { context, FOLDER, issue, newSet, PEMS, storeIn, type TestSet, THEN } from './driver.ts';

@@ -18,7 +18,7 @@ export interface Claim {
   /** A lock that we have. Whoever took this one under that has lost it, as when a user has deleted it. */
   under?: string;
   /** Takes it from a holder that is suspended or stuck, too. Only for a lock that is confirmed before it is acted on. */
-  isImpatient?: boolean;
+  stealIfStalled?: boolean;
 }
 
 interface Taking extends Claim {
@@ -88,17 +88,44 @@ export async function takeLock(file: string, access: Access, claim: Claim = {}):
   }
 }
 
-/** Waits for as long as the holder looks healthy, and then takes it. That is real time, whatever clock the run keeps. */
-export async function waitForLock(file: string, access: Access, context?: Context): Promise<HeldLock> {
-  for (let pause = 2; ; pause = Math.min(2 * pause, 256)) {
+/** The error for a lock whose holder looks healthy, so that it is worth waiting for. */
+export function busy(message: string): AcmeError {
+  const retryAt = new Date(Date.now() + MINUTE);
+  return new AcmeError('locked', message, { hint: 'Try again when it has finished.', retryAt });
+}
+
+export function isBusy(error: unknown): error is AcmeError {
+  return error instanceof AcmeError && error.code === 'locked' && error.retryAt !== undefined;
+}
+
+/**
+ * The one loop that waits for a lock, in a file or in a database: it calls `take` for as long as that throws `busy`,
+ * or until `timeout`. It waits in real time, whatever clock the run keeps, since the holder does too.
+ */
+export async function waitForLock<L>(take: () => Promise<L>, context?: Context, timeout = Infinity): Promise<L> {
+  const deadline = performance.now() + timeout;
+  for (let pause = 2; ; pause = Math.min(2 * pause, 512)) {
     try {
-      return await takeLock(file, access, { isImpatient: true });
+      return await take();
     } catch (error) {
-      if (!(error instanceof AcmeError && error.code === 'locked' && error.retryAt)) throw error;
-      if (pause === 128) context?.log.info(`waiting, since ${error.message}`);
+      if (!isBusy(error) || performance.now() >= deadline) throw error;
+      if (pause === 256) context?.log.info(`waiting, since ${error.message}`);
       await systemClock.sleep(pause * (0.5 + Math.random()), context?.signal);
     }
   }
+}
+
+/** Waits for a lock and uses it. With `ifBusy` it tries once, and returns what that does if the lock is taken. */
+export function whenFree<L, T>(
+  take: () => Promise<L>,
+  use: (lock: L) => Promise<T>,
+  context: Context,
+  ifBusy?: () => T,
+): Promise<T> {
+  return waitForLock(take, context, ifBusy ? 0 : Infinity).then(use, (error: unknown) => {
+    if (ifBusy && isBusy(error)) return ifBusy();
+    throw error;
+  });
 }
 
 /** Runs a task while no other run can. Without a file, it just runs it. */
@@ -124,7 +151,7 @@ function acquire(file: string, content: string, taking: Taking): 'free' | 'taken
       if (stale) fs.renameSync(draft, file);
       else if (!publish(draft, file, content, owner)) throw held(file, { name: 'another run' });
       const author = authorOf(stale?.content);
-      if (author && !taking.isImpatient && !abandoned.has(stale?.content ?? ''))
+      if (author && !taking.stealIfStalled && !abandoned.has(stale?.content ?? ''))
         deposed.set(author.process, Date.now());
       return stale ? 'taken over' : 'free';
     } finally {
@@ -182,11 +209,11 @@ function refuseIfHeld(file: string, claim: Claim): Found | undefined {
   return !again || again.content === found.content ? again : refuseIfHeld(file, claim);
 }
 
-function rightfulHolder({ content, touched }: Found, { under, isImpatient }: Claim): Holder | undefined {
+function rightfulHolder({ content, touched }: Found, { under, stealIfStalled }: Claim): Holder | undefined {
   const author = authorOf(content);
   if (abandoned.has(content ?? '') || (author && author.since < (deposed.get(author.process) ?? 0))) return undefined;
   const holder = livingHolder(content, touched);
-  const isOverruled = (isImpatient && holder?.trouble) || (under !== undefined && holder?.under === under);
+  const isOverruled = (stealIfStalled && holder?.trouble) || (under !== undefined && holder?.under === under);
   return isOverruled ? undefined : holder;
 }
 
@@ -204,9 +231,7 @@ function readLock(file: string): Found | undefined {
 
 function held(file: string, { name, trouble }: Holder): AcmeError {
   const message = `another run is in progress: ${name} holds the lock ${file}`;
-  if (trouble) {
-    return new AcmeError('locked', `${message}, and ${trouble}`, { hint: 'Resume it, or end it.' });
-  }
-  const retryAt = new Date(Date.now() + MINUTE);
-  return new AcmeError('locked', message, { hint: 'Try again when it has finished.', retryAt });
+  return trouble
+    ? new AcmeError('locked', `${message}, and ${trouble}`, { hint: 'Resume it, or end it.' })
+    : busy(message);
 }

@@ -7,7 +7,7 @@ import { SETTING_NAMES, TABLE } from '../../config/table.ts';
 import { keyType } from '../../pki/key-type.ts';
 import { coversNames, isWildcard, sameNames, withIpPrefix } from '../../pki/names.ts';
 import type { CertificateSpec, Configuration } from '../../renewal/settings.ts';
-import { findRestorable, restoreFolder } from '../../store/files/archive.ts';
+import { openStore } from '../../store/open.ts';
 import type { Invocation } from '../invocation.ts';
 import { checkEditable } from '../listing.ts';
 
@@ -20,7 +20,7 @@ export async function run(invocation: Invocation): Promise<number> {
   });
   const config = invocation.accept(loaded);
   const { settings } = config;
-  const { log, clock } = invocation.context;
+  const { log } = invocation.context;
   checkEditable(settings, settings.domainsTxt);
 
   const others = loaded.listed.slice(0, -1);
@@ -36,8 +36,7 @@ export async function run(invocation: Invocation): Promise<number> {
   const spec = checkedSpec(added, others, config);
   if (!invocation.has('--force')) refuseTwin(spec, config.certificates);
 
-  const archived = await findRestorable(spec, settings, clock.now());
-  if (archived) await invocation.work(config, 'add', () => restoreFolder(archived, alias, settings));
+  const archived = await openStore(settings, config).restore(spec, invocation.context);
   const words = names.map(withIpPrefix);
   await appendLine(settings.domainsTxt, [...words, ...(alias === words[0] ? [] : ['>', alias])].join(' '));
   log.done(`added "${alias}" to ${settings.domainsTxt}, for ${names.join(' ')}`);

@@ -1,5 +1,4 @@
 import { isInHookOf } from '../../renewal/report/end.ts';
-import { cleanUpStore } from '../../renewal/run/cleanup.ts';
 import type { Invocation } from '../invocation.ts';
 
 export async function run(invocation: Invocation): Promise<number> {
@@ -7,7 +6,7 @@ export async function run(invocation: Invocation): Promise<number> {
   // dehydrated cleans up without the lock, so hooks call it. Their run holds the lock, and is waiting for them.
   const config = isInHookOf(loaded) ? { ...loaded, settings: { ...loaded.settings, lock: false } } : loaded;
   const deleting = invocation.has('--delete');
-  return invocation.work(config, deleting ? 'cleanupdelete' : 'cleanup', async ({ context: { log } }) => {
-    if ((await cleanUpStore(config.settings, deleting, log)) === 0) log.done('nothing to clean up');
+  return invocation.work(config, deleting ? 'cleanupdelete' : 'cleanup', async ({ store, context }) => {
+    if ((await store.cleanUp(context, deleting)) === 0) context.log.done('nothing to clean up');
   });
 }

@@ -5,8 +5,7 @@ import { copiesOf } from '../../renewal/deploy/install.ts';
 import { listedAliases } from '../../renewal/report/abandoned.ts';
 import type { Services } from '../../renewal/services.ts';
 import type { Configuration } from '../../renewal/settings.ts';
-import { archiveFolder } from '../../store/files/archive.ts';
-import { listAliases, peek } from '../../store/files/peek.ts';
+import { openReader } from '../../store/open.ts';
 import type { Invocation } from '../invocation.ts';
 import { checkEditable } from '../listing.ts';
 import { catchUp, liveFileOf, type Reason, reasonNamed, revokeFile } from '../revocation.ts';
@@ -18,11 +17,12 @@ export async function run(invocation: Invocation): Promise<number> {
   const loaded = await invocation.read('accounts');
   const config = invocation.accept(loaded);
   const { settings } = config;
-  const alias = aliasMeantBy(word, [...listedAliases(config), ...listAliases(settings.certsDir)]);
+  const alias = aliasMeantBy(word, [...listedAliases(config), ...openReader(settings.certsDir).aliases()]);
   const files = filesListing(alias, loaded.listed);
   for (const file of files) checkEditable(settings, file);
   await catchUp(alias, config, invocation.context);
-  if (files.size === 0 && !listAliases(settings.certsDir).includes(alias)) throw unknownAlias(alias, loaded.listed);
+  if (files.size === 0 && !openReader(settings.certsDir).aliases().includes(alias))
+    throw unknownAlias(alias, loaded.listed);
 
   return invocation.work(config, 'remove', async (services) => {
     const { log, clock } = services.context;
@@ -31,9 +31,7 @@ export async function run(invocation: Invocation): Promise<number> {
       await removeAlias(file, alias, loaded.isShell);
       log.done(`removed "${alias}" from ${file}`);
     }
-    // A manager would go on renewing a name that it got on demand.
-    await services.store.agenda.remove(alias);
-    const archive = await archiveFolder(alias, settings, clock.now());
+    const archive = await services.store.remove(alias, clock.now());
     if (archive)
       log.done(`moved its files to ${archive}. Take them out of your servers' settings before they restart.`);
     const spec = config.certificates.find((certificate) => certificate.alias === alias);
@@ -68,7 +66,7 @@ function unknownAlias(word: string, listed: readonly Listed[]): Error {
 async function revokeLive(alias: string, reason: Reason, config: Configuration, services: Services): Promise<void> {
   const { log, clock } = services.context;
   const { certsDir } = config.settings;
-  const { live } = (await peek(certsDir, alias)).files;
+  const { live } = (await openReader(certsDir).peek(alias)).files;
   if (live === 'missing' || (live !== 'unreadable' && (live.facts.selfSigned || live.facts.notAfter < clock.now()))) {
     log.info(`"${alias}" has no valid certificate to revoke`);
   } else await revokeFile(liveFileOf(alias, certsDir), reason, config, services);

@@ -5,7 +5,7 @@ import { readUserFile } from '../../base/user-file.ts';
 import { aliasMeantBy } from '../../config/domains/domains-txt.ts';
 import { readCertificate } from '../../pki/certificate.ts';
 import type { Configuration } from '../../renewal/settings.ts';
-import { listAliases } from '../../store/files/peek.ts';
+import { openReader } from '../../store/open.ts';
 import type { Invocation } from '../invocation.ts';
 import { catchUp, liveFileOf, reasonNamed, revokeFile } from '../revocation.ts';
 
@@ -22,9 +22,9 @@ export async function run(invocation: Invocation): Promise<number> {
 async function fileNamedBy(word: string, config: Configuration, context: Context): Promise<string> {
   if (statSync(word, { throwIfNoEntry: false })?.isDirectory() === false) return word;
   const { certsDir } = config.settings;
-  const alias = aliasMeantBy(word.replace(/\/$/, ''), listAliases(certsDir));
+  const alias = aliasMeantBy(word.replace(/\/$/, ''), openReader(certsDir).aliases());
   await catchUp(alias, config, context);
-  const aliases = listAliases(certsDir);
+  const aliases = openReader(certsDir).aliases();
   if (!aliases.includes(alias)) {
     throw invalidInput(
       `${word} ${existsSync(word) ? 'is a folder' : 'does not exist'}, and no certificate has that alias`,

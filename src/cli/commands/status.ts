@@ -8,7 +8,7 @@ import { expectedGap } from '../../renewal/plan/schedule.ts';
 import { findAbandoned, listedAliases } from '../../renewal/report/abandoned.ts';
 import { readStatuses } from '../../renewal/report/statuses.ts';
 import { Services } from '../../renewal/services.ts';
-import { listAliases } from '../../store/files/peek.ts';
+import { openReader } from '../../store/open.ts';
 import type { Store } from '../../store/store.ts';
 import type { Invocation } from '../invocation.ts';
 import { type Paint, painterFor, print } from '../streams.ts';
@@ -30,7 +30,7 @@ export async function run(invocation: Invocation): Promise<number> {
     const { certsDir } = config.settings;
     const { store, orderCommands } = new Services(config, { command: 'status' }, invocation.context);
     const isWhole = !invocation.has('--only') && !invocation.has('--domain');
-    const folders = isWhole ? (attempt(() => listAliases(certsDir)) ?? []) : [];
+    const folders = isWhole ? (attempt(() => openReader(certsDir).aliases()) ?? []) : [];
     const abandoned = await findAbandoned(folders, listedAliases(config), {
       othersKeep: () => job.aliasesOfOthers(now),
       agenda: store.agenda,

@@ -1,5 +1,5 @@
 import type { FileSettings } from '../../renewal/settings.ts';
-import type { Permissions, StoreSettings } from '../../store/settings.ts';
+import type { Permissions, StoreSettings } from '../../store/store.ts';
 import * as t from '../types.ts';
 import type { Rows } from './setting.ts';
 

@@ -3,8 +3,8 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type { AcmeError } from '../../base/errors.ts';
 import type { Target } from '../../renewal/settings.ts';
-import { accountFolder } from '../../store/files/accounts.ts';
-import { LEGACY_KEY } from '../../store/files/legacy-account.ts';
+import { accountFolder } from '../../store/layout.ts';
+import { LEGACY_KEY } from '../../store/legacy-account.ts';
 import { type InvalidVariable, type Layer, layerOf } from '../layer.ts';
 import type { SettingName } from '../table.ts';
 

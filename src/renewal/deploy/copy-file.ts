@@ -4,7 +4,7 @@ import { dirname } from 'node:path';
 import { AcmeError, attempt } from '../../base/errors.ts';
 import { remove, sync, temporaryName } from '../../base/fs/disk.ts';
 import { ownerToKeep } from '../../base/fs/owner.ts';
-import type { Layout } from '../../store/files/layout.ts';
+import type { Layout } from '../../store/layout.ts';
 import type { Copy } from '../settings.ts';
 import { fits, mustOverwrite, type Ownership, ownershipFor, setOwnership } from './copy-access.ts';
 import { behindLinks, isBindMounted, makeFolders, refuseStoredFile } from './copy-path.ts';

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { AcmeError } from '../../base/errors.ts';
 import { MAX_LINKS, makeFolder, type Owner, PRIVATE } from '../../base/fs/disk.ts';
 import { processIds, readProc } from '../../base/processes.ts';
-import type { Layout } from '../../store/files/layout.ts';
+import type { Layout } from '../../store/layout.ts';
 
 /** A link on the way is followed if root or we made it. Anyone else's could lead our key to any place that we may write. */
 export function behindLinks(path: string): string {

@@ -1,5 +1,5 @@
 import type { CertificateEvent } from '../../hooks/events.ts';
-import type { Layout, SetFile } from '../../store/files/layout.ts';
+import type { Layout, SetFile } from '../../store/layout.ts';
 
 /** What hooks are told of a certificate: its live names, or the timestamped names of one set. */
 export function certificateEvent(

@@ -2,7 +2,7 @@
 import { checksumOf } from '../../base/checksum.ts';
 import type { Context } from '../../base/context.ts';
 import { invalidInput } from '../../base/errors.ts';
-import { FORMAT_FILES, type SetContents } from '../../store/files/layout.ts';
+import { FORMAT_FILES, type SetContents } from '../../store/layout.ts';
 import type { StoredCertificate } from '../../store/store.ts';
 import { formatsWritten } from '../../store/transitions.ts';
 import type { FormatSettings } from '../settings.ts';

@@ -49,7 +49,7 @@ export async function installCopies(
     return certificate.apply(copiesSeen(copiesFingerprint(spec)));
   }
   const { facts } = actual;
-  const newer = facts.selfSigned ? undefined : await findNewer(copiesOf(spec), folder.paths, facts);
+  const newer = facts.selfSigned ? undefined : await findNewer(copiesOf(spec), folder, facts);
   if (newer) {
     context.log.warn(
       `${newer.to} holds a newer certificate than ours, so no copy is made until our next renewal. If another client still renews it, stop one of the two.`,
@@ -86,7 +86,7 @@ async function replaceAll(
       }
     }
     if ([...drafts.values()].some(({ hasNewContent }) => hasNewContent)) await beforeChange();
-    for (const copy of drafts.keys()) await rescueKeys(copy, folder.paths, context);
+    for (const copy of drafts.keys()) await rescueKeys(copy, folder, context);
     for (const [copy, draft] of drafts) {
       await naming(copy, draft.commit);
       context.log.done(`installed ${copy.file} as ${copy.to}`);

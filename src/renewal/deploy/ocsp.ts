@@ -5,7 +5,7 @@ import { AcmeError, throwIfAborted } from '../../base/errors.ts';
 import { remove, temporaryName } from '../../base/fs/disk.ts';
 import { DAY, SECOND } from '../../base/time.ts';
 import type { Hooks } from '../../hooks/hooks.ts';
-import type { Layout } from '../../store/files/layout.ts';
+import type { Layout } from '../../store/layout.ts';
 import type { CertificateFolder, StoredCertificate } from '../../store/store.ts';
 import { ocspDeployed, ocspFetched } from '../../store/transitions.ts';
 import type { CertificateSpec, NetworkSettings, OcspSettings } from '../settings.ts';

@@ -5,7 +5,7 @@ import { cached } from '../../base/concurrency.ts';
 import { type Context, uninterruptible } from '../../base/context.ts';
 import { AcmeError, toAcmeError } from '../../base/errors.ts';
 import type { Hooks } from '../../hooks/hooks.ts';
-import type { OwedCommand, RunLog } from '../../store/files/runs.ts';
+import type { OwedCommand, RunLog } from '../../store/runs.ts';
 import type { OrderSettings } from '../settings.ts';
 
 /** A certificate, or the config as a whole. */

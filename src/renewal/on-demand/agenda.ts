@@ -1,7 +1,7 @@
 // No config lists the names that are ordered on demand. The store's agenda does, with when each next needs a look.
 import type { Context } from '../../base/context.ts';
 import { HOUR, MINUTE, SECOND } from '../../base/time.ts';
-import type { Agenda } from '../../store/sharing.ts';
+import type { Agenda } from '../../store/store.ts';
 import { FULL_ROUND } from '../scheduler/timetable.ts';
 
 /** The time of a name that is not being renewed. It stays on the agenda, which so knows every on-demand folder. */

@@ -1,8 +1,8 @@
 // Folders that no job lists any more. A server may well go on reading one until it expires.
 import { formatDate } from '../../base/time.ts';
 import type { Status } from '../../monitoring/status.ts';
-import { peek } from '../../store/files/peek.ts';
-import type { Agenda } from '../../store/sharing.ts';
+import { openReader } from '../../store/open.ts';
+import type { Agenda } from '../../store/store.ts';
 import type { Job } from '../job.ts';
 import type { Configuration } from '../settings.ts';
 
@@ -31,7 +31,11 @@ export async function findAbandoned(
   for (const { alias } of await agenda.page(undefined, Infinity).catch(() => [])) kept.add(alias);
   const found: Status[] = [];
   for (const alias of unlisted.filter((alias) => !kept.has(alias))) {
-    const live = (await peek(certsDir, alias).catch(() => undefined))?.files.live;
+    const live = (
+      await openReader(certsDir)
+        .peek(alias)
+        .catch(() => undefined)
+    )?.files.live;
     if (typeof live !== 'object') continue;
     const { names, issuer, notBefore, notAfter } = live.facts;
     found.push({ alias, names, state: 'abandoned', issuer, notBefore, notAfter, deployOwed: false });

@@ -52,11 +52,7 @@ export async function endRun(
 
   const isComplete = hasBegun && !signal?.aborted;
   const { autoCleanup, autoCleanupDelete } = config.settings;
-  if (isComplete && autoCleanup) {
-    await import('../run/cleanup.ts')
-      .then(({ cleanUpStore }) => cleanUpStore(config.settings, autoCleanupDelete, log))
-      .catch(report.fail);
-  }
+  if (isComplete && autoCleanup) await services.store.cleanUp(context, autoCleanupDelete).catch(report.fail);
   // What closing fails at has to be in the report too.
   await services.store.close().catch(report.fail);
   const means = { agenda: services.store.agenda, http: () => httpForAlerts(config.settings, services) };

@@ -2,7 +2,7 @@
 import { explain } from '../../base/errors.ts';
 import { DAY } from '../../base/time.ts';
 import type { Condition, Status } from '../../monitoring/status.ts';
-import { peek } from '../../store/files/peek.ts';
+import { openReader } from '../../store/open.ts';
 import type { State } from '../../store/state.ts';
 import type { Live } from '../../store/store.ts';
 import { isDeployOwed } from '../deploy/deploy.ts';
@@ -26,7 +26,7 @@ function unknownStatus(alias: string, state: Condition, error: unknown): Status 
 
 async function readStatus(spec: CertificateSpec, now: number, gap: number): Promise<Status> {
   try {
-    const { files, state: stored } = await peek(spec.settings.certsDir, spec.alias);
+    const { files, state: stored } = await openReader(spec.settings.certsDir).peek(spec.alias);
     const state = (await inspectedFor(spec, files, stored))(stored);
     const names = (state.live?.foreignCsr && state.live.origin.names) || spec.names;
     return statusOf({ ...spec, names }, state, files.live, now, gap);

@@ -4,7 +4,7 @@ import type { Context } from '../../base/context.ts';
 import { attempt } from '../../base/errors.ts';
 import { readText } from '../../base/fs/disk.ts';
 import { keepListening } from '../../challenges/listeners.ts';
-import { Layout } from '../../store/files/layout.ts';
+import { Layout } from '../../store/layout.ts';
 import { openStore } from '../../store/open.ts';
 import type { Report } from '../report/report.ts';
 import type { Configuration } from '../settings.ts';

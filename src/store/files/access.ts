@@ -2,7 +2,7 @@ import { promises as fs, statSync } from 'node:fs';
 import { AcmeError, codeOf } from '../../base/errors.ts';
 import type { Access } from '../../base/fs/disk.ts';
 import { groupId, mayGiveTo } from '../../base/fs/ids.ts';
-import type { Permissions } from '../settings.ts';
+import type { Permissions } from '../store.ts';
 
 /**
  * With our umask in force, files are created with group bits for the kernel to narrow: 077 leaves 0600, a looser

@@ -1,4 +1,4 @@
-import type { Agenda, AgendaEntry } from '../sharing.ts';
+import type { Agenda, AgendaEntry } from '../store.ts';
 import type { Journal } from './journal.ts';
 
 /** The journal's keys are aliases, and its values times. */

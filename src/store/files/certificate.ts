@@ -2,9 +2,10 @@
 import { existsSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import type { Context } from '../../base/context.ts';
-import { codeOf, explain } from '../../base/errors.ts';
+import { attempt, codeOf, explain } from '../../base/errors.ts';
 import * as disk from '../../base/fs/disk.ts';
-import { type HeldLock, takeLock, waitForLock } from '../../base/fs/lock.ts';
+import { type HeldLock, takeLock, waitForLock, whenFree } from '../../base/fs/lock.ts';
+import { isSwitch, type Layout, type SetContents, type SetFile, switchName, unusedName } from '../layout.ts';
 import type { Inspection, State } from '../state.ts';
 import type { CertificateFolder, Lease, LiveFiles, StoredCertificate } from '../store.ts';
 import { explainGroupRefusal } from './access.ts';
@@ -12,9 +13,8 @@ import type { Changes } from './changes.ts';
 import { discardDrafts, isLitter, readDraft, textsOf, writeDraft } from './drafts.ts';
 import { needsMigration } from './earlier-layout.ts';
 import { grant, grantOf } from './grants.ts';
-import { isSwitch, type Layout, type SetContents, type SetFile, switchName } from './layout.ts';
 import type { Leftovers } from './leftovers.ts';
-import { chainToAdopt, inspectLive, liveTimestamp, readAllowed } from './live.ts';
+import { chainToAdopt, inspectLive, liveTimestamp, readAllowed } from './reader.ts';
 import { freeTimestamp } from './stamped.ts';
 import { StateFile } from './state-file.ts';
 
@@ -85,10 +85,9 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
     }
   }
 
-  async lease<T>(context: Context, task: (lease: Lease) => Promise<T>): Promise<T> {
+  async lease<T>(context: Context, task: (lease: Lease) => Promise<T>, ifBusy?: () => T): Promise<T> {
     await this.save();
-    const lock = await waitForLock(this.#leaseFile, this.#plain, context);
-    return this.#holding(lock, async () => {
+    const work = async (lock: HeldLock): Promise<T> => {
       this.#file.load();
       await this.#finishSwitches();
       try {
@@ -99,7 +98,13 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
         if (lock.isHeld()) await this.save().catch(() => {});
         throw error;
       }
-    });
+    };
+    return whenFree(
+      () => this.#takeLease(),
+      (lock) => this.#holding(lock, () => work(lock)),
+      context,
+      ifBusy,
+    );
   }
 
   async saveRolloverKey(pem: string | undefined): Promise<void> {
@@ -113,6 +118,20 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
 
   has(name: SetFile | 'ocsp.der'): boolean {
     return existsSync(this.paths.live(name));
+  }
+
+  history(kind: 'cert' | 'privkey'): string[] {
+    return disk
+      .listFolder(this.paths.folder)
+      .filter((name) => name.startsWith(kind) && name.includes('.pem'))
+      .map((name) => join(this.paths.folder, name))
+      .flatMap((file) => (disk.entryAt(file)?.isFile() ? (attempt(() => disk.readText(file)) ?? []) : []));
+  }
+
+  async keepKey(content: string | Buffer, now: number): Promise<string> {
+    const file = unusedName((timestamp) => join(this.paths.folder, `privkey.replaced-${timestamp}.pem`), now);
+    await disk.writeDurably(file, content, { ...disk.PRIVATE, owner: this.#access.owner });
+    return file;
   }
 
   inspect(known?: Inspection): Promise<LiveFiles> {
@@ -243,9 +262,13 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
     return join(this.paths.folder, '.lease');
   }
 
+  #takeLease(): Promise<HeldLock> {
+    return takeLock(this.#leaseFile, this.#plain, { stealIfStalled: true });
+  }
+
   async #exclusively(task: () => Promise<void>): Promise<void> {
     if (this.#lease) return task();
-    await this.#holding(await waitForLock(this.#leaseFile, this.#plain, this.#context), task);
+    await this.#holding(await waitForLock(() => this.#takeLease(), this.#context), task);
   }
 
   async #holding<T>(lock: HeldLock, task: () => Promise<T>): Promise<T> {

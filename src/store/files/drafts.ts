@@ -5,8 +5,8 @@ import { settleAll } from '../../base/concurrency.ts';
 import { AcmeError, codeOf } from '../../base/errors.ts';
 import * as disk from '../../base/fs/disk.ts';
 import { ownerToKeep } from '../../base/fs/owner.ts';
-import { type Layout, parseDraft, SET_FILES, type SetContents, type SetFile } from './layout.ts';
-import { readAllowed } from './live.ts';
+import { type Layout, parseDraft, SET_FILES, type SetContents, type SetFile } from '../layout.ts';
+import { readAllowed } from './reader.ts';
 
 export async function writeDraft(
   paths: Layout,

@@ -1,6 +1,6 @@
 // Early builds kept each set in sets/T/, with `current → sets/T` and each live name linking to current/NAME.
 import { entryAt, linkTarget, listFolder } from '../../base/fs/disk.ts';
-import type { Layout } from './layout.ts';
+import type { Layout } from '../layout.ts';
 
 /**
  * `current` goes on leading to the live files, through this folder of links. Were it a link to the certificate's

@@ -5,18 +5,17 @@ import type { Context } from '../../base/context.ts';
 import { attempt, codeOf, invalidInput } from '../../base/errors.ts';
 import { type Access, entryAt, isDenied, listFolder, PRIVATE, remove } from '../../base/fs/disk.ts';
 import { type HeldLock, takeLock, waitForLock } from '../../base/fs/lock.ts';
+import { move } from '../../base/fs/move.ts';
 import { ownerToKeep, refuseForeign } from '../../base/fs/owner.ts';
-import type { Permissions, StoreSettings } from '../settings.ts';
-import type { Agenda, KeyAndChain, Lag } from '../sharing.ts';
-import type { AccountName, Store } from '../store.ts';
+import { Layout } from '../layout.ts';
+import type { AccountName, Agenda, KeyAndChain, Lag, Permissions, Revocation, Store, StoreSettings } from '../store.ts';
 import { accessFor, createModeFor } from './access.ts';
 import { fileAgenda } from './agenda.ts';
 import { FileCertificate, type Surroundings } from './certificate.ts';
 import { Changes } from './changes.ts';
 import { Journal } from './journal.ts';
-import { Layout } from './layout.ts';
 import { Leftovers } from './leftovers.ts';
-import { readKeyAndChain } from './live.ts';
+import { openReader, readKeyAndChain } from './reader.ts';
 import { FileAccount } from './stored-account.ts';
 
 /** The store of one host: dehydrated's certs/ and accounts/. */
@@ -93,7 +92,8 @@ export class FileStore implements Store {
       // Runs with different locks, or none, may be about to register it too.
       const file = join(accountsDir, `.${basename(dirname(account.keyFile)).slice(-100)}.lock`);
       if (account.url !== undefined && !entryAt(file)) return task(account);
-      const lock = await waitForLock(file, { ...PRIVATE, owner: ownerToKeep(accountsDir) }, context).catch(
+      const access = { ...PRIVATE, owner: ownerToKeep(accountsDir) };
+      const lock = await waitForLock(() => takeLock(file, access, { stealIfStalled: true }), context).catch(
         unlessWritable,
       );
       return task(account).finally(() => lock?.release());
@@ -113,11 +113,37 @@ export class FileStore implements Store {
     return [];
   }
 
-  /** The files have been set aside by now, so all that is left is to tell the watchers. */
-  async revoked(certificate: string): Promise<void> {
-    const { aliasesServing } = await import('./revoked.ts');
-    for (const alias of aliasesServing(this.#settings.certsDir, certificate))
-      await this.#around.changes.announce(alias);
+  async revoked(revocation: Revocation, { log }: Context): Promise<void> {
+    const { setAside } = await import('./archive.ts');
+    const folders = openReader(this.#settings.certsDir)
+      .aliases(revocation.certificate)
+      .map((alias) => this.#layout(alias));
+    for (const file of await setAside(folders, revocation)) log.info(`set aside as ${file}`);
+    for (const { alias } of folders) await this.#around.changes.announce(alias);
+  }
+
+  async remove(alias: string, now: number): Promise<string | undefined> {
+    const { archiveFolder } = await import('./archive.ts');
+    await this.agenda.remove(alias);
+    return archiveFolder(this.#layout(alias).alias, this.#settings, now);
+  }
+
+  async restore(wanted: { alias: string; names: readonly string[] }, context: Context): Promise<string | undefined> {
+    const { findRestorable } = await import('./archive.ts');
+    const { folder, certsDir } = this.#layout(wanted.alias);
+    const archived = await findRestorable(wanted, this.#settings, context.clock.now());
+    if (archived) await this.lock(context, () => move(archived, folder, ownerToKeep(certsDir)));
+    return archived;
+  }
+
+  async cleanUp({ log }: Context, deleting: boolean): Promise<number> {
+    const { cleanUp } = await import('./archive.ts');
+    const paths = await cleanUp(
+      this.#settings.certsDir,
+      deleting ? undefined : join(this.#settings.baseDir, 'archive'),
+    );
+    for (const path of paths) log.info(`${deleting ? 'deleted' : 'archived'} ${path}`);
+    return paths.length;
   }
 
   close(): Promise<void> {

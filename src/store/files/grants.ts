@@ -3,13 +3,10 @@ import { dirname, join } from 'node:path';
 import { settleAll } from '../../base/concurrency.ts';
 import { type Access, entryAt, listFolder } from '../../base/fs/disk.ts';
 import { isForeign } from '../../base/fs/owner.ts';
+import { HOLDS_KEY, type Layout, SET_FILES } from '../layout.ts';
 import { addMode, applyAccess } from './access.ts';
-import { type Layout, SET_FILES } from './layout.ts';
 
 export type Grant = Pick<Access, 'mode' | 'gid'>;
-
-/** Each file that can hold a private key: live or earlier, revoked, kept for a rollover, or in a draft. */
-export const HOLDS_KEY = /^\.?(privkey|combined|keystore)[-.]/;
 
 export function grantOf({ mode, gid }: Access): Grant | undefined {
   return mode === undefined ? undefined : { mode, gid };

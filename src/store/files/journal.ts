@@ -5,7 +5,7 @@ import { dirname } from 'node:path';
 import * as v from 'valibot';
 import { Semaphore } from '../../base/concurrency.ts';
 import { type Access, entryAt, isDenied } from '../../base/fs/disk.ts';
-import { waitForLock } from '../../base/fs/lock.ts';
+import { takeLock, waitForLock } from '../../base/fs/lock.ts';
 import { ownerToKeep } from '../../base/fs/owner.ts';
 import { tryJson } from '../../base/json.ts';
 import type { Note, Notes } from '../store.ts';
@@ -47,7 +47,7 @@ export class Journal implements Notes {
   update(key: string, change: (value: unknown) => Note | undefined): Promise<void> {
     return this.#turn.run(async () => {
       const access: Access = { createMode: this.#createMode, owner: ownerToKeep(dirname(this.#file)) };
-      const lock = await waitForLock(`${this.#file}.lock`, access);
+      const lock = await waitForLock(() => takeLock(`${this.#file}.lock`, access, { stealIfStalled: true }));
       try {
         this.#catchUp();
         const note = change(this.#value(key));

@@ -4,9 +4,9 @@ import { basename, dirname, join } from 'node:path';
 import { settleAll } from '../../base/concurrency.ts';
 import * as disk from '../../base/fs/disk.ts';
 import { refuseForeign } from '../../base/fs/owner.ts';
+import { type Layout, SET_FILES } from '../layout.ts';
 import { addMode } from './access.ts';
 import { FORWARDS } from './earlier-layout.ts';
-import { type Layout, SET_FILES } from './layout.ts';
 import { keep } from './stamped.ts';
 
 /** `inFlight` is the timestamp of the order in the state. */

@@ -3,8 +3,8 @@ import { existsSync, promises as fs, realpathSync } from 'node:fs';
 import { join } from 'node:path';
 import { settleAll } from '../../base/concurrency.ts';
 import * as disk from '../../base/fs/disk.ts';
-import { FORMAT_FILES, type Layout, SET_FILES, type SetContents, type SetFile, stampedName } from './layout.ts';
-import { chainToAdopt, liveTimestamp, readAllowed } from './live.ts';
+import { FORMAT_FILES, type Layout, SET_FILES, type SetContents, type SetFile, stampedName } from '../layout.ts';
+import { chainToAdopt, liveTimestamp, readAllowed } from './reader.ts';
 import { freeTimestamp, hasContent, stampedTarget, turnIntoLink } from './stamped.ts';
 import { switchNames, type Targets } from './switch.ts';
 

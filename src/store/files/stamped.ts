@@ -21,7 +21,7 @@ import {
   type SetContents,
   type SetFile,
   stampedName,
-} from './layout.ts';
+} from '../layout.ts';
 
 /** The first second from `now` on that no set has. */
 export function freeTimestamp({ folder }: Layout, now: number): number {

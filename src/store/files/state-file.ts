@@ -1,11 +1,11 @@
 import * as v from 'valibot';
 import { type Access, sync } from '../../base/fs/disk.ts';
 import { isRecord, tryJson } from '../../base/json.ts';
+import type { Layout } from '../layout.ts';
 import { mergeStates } from '../merge.ts';
 import { parseState, type State } from '../state.ts';
 import { readBookkeeping, replaceBookkeeping } from './bookkeeping.ts';
 import type { Grant } from './grants.ts';
-import type { Layout } from './layout.ts';
 
 const GrantedSchema = v.object({ granted: v.object({ mode: v.number(), gid: v.optional(v.number()) }) });
 

@@ -15,8 +15,8 @@ import {
 } from '../../base/fs/disk.ts';
 import { ownerToKeep, refuseForeign } from '../../base/fs/owner.ts';
 import { SECOND } from '../../base/time.ts';
+import { AccountFiles, accountFolder } from '../layout.ts';
 import type { AccountName, StoredAccount } from '../store.ts';
-import { AccountStore, accountFolder } from './accounts.ts';
 
 /** In the order in which to change them. The key is last, so that it is never found beside another's address. */
 export const ACCOUNT_FILES = [
@@ -30,7 +30,7 @@ export const ACCOUNT_FILES = [
 
 /** An account's files, to be changed. */
 export class FileAccount implements StoredAccount {
-  readonly files: AccountStore;
+  readonly files: AccountFiles;
   readonly access: Access;
   readonly #folderAt: (directoryUrl: string) => string;
   readonly #folder: string;
@@ -38,7 +38,7 @@ export class FileAccount implements StoredAccount {
   constructor(accountsDir: string, { directoryUrl, name, keyFile }: AccountName) {
     this.#folderAt = (url) => accountFolder(accountsDir, url, name);
     this.#folder = this.#folderAt(directoryUrl);
-    this.files = new AccountStore(this.#folder, keyFile);
+    this.files = new AccountFiles(this.#folder, keyFile);
     this.access = { ...PRIVATE, owner: ownerToKeep(keyFile === undefined ? accountsDir : dirname(keyFile)) };
     for (const file of ACCOUNT_FILES) refuseForeign(this.files[file], this.access.owner);
   }

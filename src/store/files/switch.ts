@@ -13,8 +13,8 @@ import { settleAll } from '../../base/concurrency.ts';
 import * as disk from '../../base/fs/disk.ts';
 import { refuseForeign } from '../../base/fs/owner.ts';
 import { tryJson } from '../../base/json.ts';
+import { type Layout, parseStamped, SET_FILES, type SetFile, switchName } from '../layout.ts';
 import { addMode } from './access.ts';
-import { type Layout, parseStamped, SET_FILES, type SetFile, switchName } from './layout.ts';
 
 /** What each name links to. One with no target does not exist. */
 export type Targets = Partial<Record<SetFile, string>>;

@@ -2,8 +2,7 @@
 import * as v from 'valibot';
 import type { Context } from '../../base/context.ts';
 import { MINUTE } from '../../base/time.ts';
-import type { Agenda, AgendaEntry } from '../sharing.ts';
-import type { Store } from '../store.ts';
+import type { Agenda, AgendaEntry, Store } from '../store.ts';
 import type { Database } from './database.ts';
 
 const EntryRow = v.object({ alias: v.string(), at: v.number() });

@@ -3,7 +3,7 @@ import type { Context } from '../../base/context.ts';
 import { AcmeError } from '../../base/errors.ts';
 import { SECOND } from '../../base/time.ts';
 import { readDraft, textsOf } from '../files/drafts.ts';
-import type { SetContents } from '../files/layout.ts';
+import type { SetContents } from '../layout.ts';
 import { mergeStates } from '../merge.ts';
 import { parseState, type State } from '../state.ts';
 import type { CertificateFolder, Lease, StoredCertificate } from '../store.ts';
@@ -65,9 +65,9 @@ export class SharedCertificate implements StoredCertificate {
     await this.#reportCopy();
   }
 
-  async lease<T>(context: Context, task: (lease: Lease) => Promise<T>): Promise<T> {
+  async lease<T>(context: Context, task: (lease: Lease) => Promise<T>, ifBusy?: () => T): Promise<T> {
     await this.save();
-    return this.#leased(context, task);
+    return this.#leased(context, task, ifBusy);
   }
 
   async saveRolloverKey(pem: string | undefined): Promise<void> {
@@ -77,22 +77,31 @@ export class SharedCertificate implements StoredCertificate {
     await this.#local.saveRolloverKey(pem && row && this.#rows.rolloverKey(row));
   }
 
-  #leased<T>(context: Context, task: (lease: Lease) => Promise<T>): Promise<T> {
-    return this.#leases.holding('acme_certificates', this.#alias, context, (lease) =>
-      this.#local.lease(context, async (files) => {
-        await this.catchUp(await this.#rows.summary(this.#alias), files);
-        [this.#lease, this.#isDeposed] = [lease, false];
-        try {
-          const result = await task(this.#leaseOf(lease, files));
-          await this.save();
-          return result;
-        } catch (error) {
-          await this.save().catch(() => {});
-          throw error;
-        } finally {
-          [this.#lease, this.#isDeposed] = [undefined, lease.isLost];
-        }
-      }),
+  #leased<T>(context: Context, task: (lease: Lease) => Promise<T>, ifBusy?: () => T): Promise<T> {
+    return this.#leases.holding(
+      'acme_certificates',
+      this.#alias,
+      context,
+      (lease) =>
+        this.#local.lease(
+          context,
+          async (files) => {
+            await this.catchUp(await this.#rows.summary(this.#alias), files);
+            [this.#lease, this.#isDeposed] = [lease, false];
+            try {
+              const result = await task(this.#leaseOf(lease, files));
+              await this.save();
+              return result;
+            } catch (error) {
+              await this.save().catch(() => {});
+              throw error;
+            } finally {
+              [this.#lease, this.#isDeposed] = [undefined, lease.isLost];
+            }
+          },
+          ifBusy,
+        ),
+      ifBusy,
     );
   }
 

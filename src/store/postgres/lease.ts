@@ -4,7 +4,8 @@ import type { Client } from 'pg';
 import * as v from 'valibot';
 import type { Context } from '../../base/context.ts';
 import { AcmeError } from '../../base/errors.ts';
-import { SECOND, systemClock } from '../../base/time.ts';
+import { busy, whenFree } from '../../base/fs/lock.ts';
+import { SECOND } from '../../base/time.ts';
 import { type Database, hangUp } from './database.ts';
 
 const HEARTBEAT = 5 * SECOND;
@@ -64,10 +65,15 @@ export class Leases {
   }
 
   /** Waits for the lease on a row, which it creates if need be. */
-  async holding<T>(table: Table, name: string, context: Context, task: (lease: RowLease) => Promise<T>): Promise<T> {
+  async holding<T>(
+    table: Table,
+    name: string,
+    context: Context,
+    task: (lease: RowLease) => Promise<T>,
+    ifBusy?: () => T,
+  ): Promise<T> {
     this.#users++;
-    try {
-      const lease = await this.#acquire(table, name, context);
+    const use = async (lease: RowLease): Promise<T> => {
       const beat = (): Promise<void> => this.#bePresent().then(() => lease.renew());
       const heartbeat = setInterval(() => beat().catch(() => {}), HEARTBEAT).unref();
       try {
@@ -77,9 +83,8 @@ export class Leases {
         // If this fails, the lease runs out by itself.
         await lease.set('holder = NULL, fence = NULL').catch(() => {});
       }
-    } finally {
-      this.#users--;
-    }
+    };
+    return whenFree(() => this.#take(table, name), use, context, ifBusy).finally(() => this.#users--);
   }
 
   close(): void {
@@ -88,21 +93,18 @@ export class Leases {
     this.#presence = undefined;
   }
 
-  async #acquire(table: Table, name: string, { log, signal }: Context): Promise<RowLease> {
-    for (let pause = 20; ; pause = Math.min(2 * pause, SECOND)) {
-      await this.#bePresent();
-      const [taken] = await this.#database.rows(
-        v.object({ fence: v.string() }),
-        `INSERT INTO ${table} AS it (name, holder, fence, leased_at, renewed_at)
+  async #take(table: Table, name: string): Promise<RowLease> {
+    await this.#bePresent();
+    const [taken] = await this.#database.rows(
+      v.object({ fence: v.string() }),
+      `INSERT INTO ${table} AS it (name, holder, fence, leased_at, renewed_at)
           VALUES ($1, $2, nextval('acme_fence'), now(), now())
           ON CONFLICT (name) DO UPDATE SET holder = $2, fence = excluded.fence, leased_at = now(), renewed_at = now()
           WHERE ${IS_FREE} OR it.leased_at < now() - interval '2 hours' RETURNING fence`,
-        [name, this.#database.id],
-      );
-      if (taken) return new RowLease(this.#database, table, name, taken.fence);
-      if (pause === 640) log.info('waiting for another host, which is working on it');
-      await systemClock.sleep(pause * (0.5 + Math.random() / 2), signal);
-    }
+      [name, this.#database.id],
+    );
+    if (taken) return new RowLease(this.#database, table, name, taken.fence);
+    throw busy('another host is working on it');
   }
 
   #bePresent(): Promise<Client> {

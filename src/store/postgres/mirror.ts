@@ -3,17 +3,17 @@ import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import type { Context } from '../../base/context.ts';
 import { attempt } from '../../base/errors.ts';
-import { duplicate, listFolder, readText } from '../../base/fs/disk.ts';
+import { duplicate, listFolder } from '../../base/fs/disk.ts';
 import { ownerToKeep } from '../../base/fs/owner.ts';
 import { SECOND } from '../../base/time.ts';
 import { factsOf, readCertificate } from '../../pki/certificate.ts';
 import { isKeyFor } from '../../pki/keys.ts';
 import { sameNames } from '../../pki/names.ts';
 import { splitChain } from '../../pki/pem.ts';
-import { FORMAT_FILES, type Layout, parseStamped, SET_FILES, type SetContents } from '../files/layout.ts';
-import { isSetAside, leafOf } from '../files/live.ts';
-import { keyFilesOf, markRevoked } from '../files/revoked.ts';
+import { setAside } from '../files/archive.ts';
+import { isSetAside, keyFilesOf, leafOf } from '../files/reader.ts';
 import { hasContent, makeRoom } from '../files/stamped.ts';
+import { FORMAT_FILES, type Layout, parseStamped, SET_FILES, type SetContents } from '../layout.ts';
 import { type Inspection, type Origin, parseState, type State } from '../state.ts';
 import type { CertificateFolder, Lease, StoredCertificate } from '../store.ts';
 import type { Identity, Rows, SharedSet, Summary } from './rows.ts';
@@ -49,7 +49,8 @@ export async function compare(
   }
   if (!theirs && (retirement === 'revoked' || retirement === 'key compromised')) {
     log.warn('another host has revoked this certificate');
-    await setAside(local.folder, retirement === 'key compromised');
+    const certificate = local.folder.read('cert.pem')?.toString();
+    if (certificate) await setAside([paths], { certificate, isKeyCompromised: retirement === 'key compromised' });
   }
   return { fetch: theirs };
 }
@@ -93,7 +94,7 @@ export async function mirrorRolloverKey(local: StoredCertificate, shared: string
   const { paths } = local.folder;
   const own = local.folder.read('privkey.roll.pem');
   if (shared === undefined || own?.toString() === shared) return;
-  if (own && !keyFilesOf(paths.certsDir, paths.alias).some((file) => hasContent(file, own))) {
+  if (own && !keyFilesOf(paths).some((file) => hasContent(file, own))) {
     const file = paths.live('privkey.roll.pem');
     await duplicate(file, `${file}.retired-${Math.floor(Date.now() / SECOND)}`);
   }
@@ -148,14 +149,4 @@ async function ownSet({ folder, state }: StoredCertificate, mine: Inspection): P
   }
   const { timestamp = Math.floor(mine.facts.notBefore / SECOND) } = await folder.inspect(mine);
   return { serial: mine.facts.serial, timestamp, contents };
-}
-
-/** With key_renew off, a compromised key that stayed would be used again. */
-async function setAside(folder: CertificateFolder, isKeyCompromised: boolean): Promise<void> {
-  const { paths } = folder;
-  const certificate = folder.read('cert.pem');
-  if (!certificate) return;
-  const { publicKey } = readCertificate(certificate.toString());
-  const keys = isKeyCompromised ? keyFilesOf(paths.certsDir, paths.alias) : [];
-  await markRevoked([...keys.filter((file) => isKeyFor(readText(file) ?? '', publicKey)), paths.live('cert.pem')]);
 }

@@ -1,9 +1,19 @@
 import { hostname } from 'node:os';
 import { about, type Context } from '../../base/context.ts';
 import type { FileStore } from '../files/file-store.ts';
-import type { Permissions, StoreSettings } from '../settings.ts';
-import type { Agenda, KeyAndChain, Lag } from '../sharing.ts';
-import type { AccountName, Notes, Store, StoredAccount, StoredCertificate } from '../store.ts';
+import type {
+  AccountName,
+  Agenda,
+  KeyAndChain,
+  Lag,
+  Notes,
+  Permissions,
+  Revocation,
+  Store,
+  StoredAccount,
+  StoredCertificate,
+  StoreSettings,
+} from '../store.ts';
 import { SharedAccounts } from './accounts.ts';
 import { postgresAgenda, shareAgenda } from './agenda.ts';
 import { SharedCertificate } from './certificate.ts';
@@ -23,8 +33,11 @@ interface ReadAhead {
   summaries?: Promise<Map<string, Summary>>;
 }
 
+/** The archive is each host's own, so its methods need no database. */
+export type SharedStore = Omit<Store, 'restore' | 'cleanUp'>;
+
 /** The store of many hosts: a database that they share, and on each a whole copy in files. */
-export class PostgresStore implements Store {
+export class PostgresStore implements SharedStore {
   readonly notes: Notes;
   readonly agenda: Agenda;
   readonly #files: FileStore;
@@ -97,8 +110,14 @@ export class PostgresStore implements Store {
     return this.#rows.lagging();
   }
 
-  revoked(certificate: string, isKeyCompromised: boolean): Promise<void> {
-    return this.#rows.revoke(identityOf(certificate), isKeyCompromised);
+  async revoked(revocation: Revocation, context: Context): Promise<void> {
+    await this.#files.revoked(revocation, context);
+    await this.#rows.revoke(identityOf(revocation.certificate), revocation.isKeyCompromised ?? false);
+  }
+
+  async remove(alias: string, now: number): Promise<string | undefined> {
+    await this.agenda.remove(alias);
+    return this.#files.remove(alias, now);
   }
 
   async close(): Promise<void> {

@@ -1,7 +1,7 @@
 // The statements about certificates. All that hosts share of one is in one row, so that it changes as a whole.
 import * as v from 'valibot';
-import type { SetContents } from '../files/layout.ts';
-import type { Lag } from '../sharing.ts';
+import type { SetContents } from '../layout.ts';
+import type { Lag } from '../store.ts';
 import { type Database, Integer, orUndefined } from './database.ts';
 import { IS_FREE, type RowLease } from './lease.ts';
 import { CHANNEL } from './watch.ts';

@@ -3,7 +3,7 @@ import { createCipheriv, createDecipheriv, randomBytes } from 'node:crypto';
 import * as v from 'valibot';
 import { AcmeError, attempt, invalidInput } from '../../base/errors.ts';
 import { tryJson } from '../../base/json.ts';
-import { SET_FILES, type SetContents } from '../files/layout.ts';
+import { SET_FILES, type SetContents } from '../layout.ts';
 
 const NONCE_LENGTH = 12;
 const TAG_LENGTH = 16;

@@ -1,8 +1,8 @@
 // dehydrated's first versions kept their one account beside the config, and set-up scripts still put a key there.
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { move } from '../../base/fs/move.ts';
-import { ownerToKeep } from '../../base/fs/owner.ts';
+import { move } from '../base/fs/move.ts';
+import { ownerToKeep } from '../base/fs/owner.ts';
 
 export const LEGACY_KEY = 'private_key.pem';
 

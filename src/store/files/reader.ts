@@ -1,15 +1,63 @@
-// Reads what is live in a certificate's folder, whoever laid it out. Nothing here writes.
-import { existsSync, readFileSync } from 'node:fs';
+// Reads certs_dir, whoever laid it out. Nothing here takes a lock or writes.
+import { existsSync, readFileSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { checksumOf } from '../../base/checksum.ts';
 import { attempt, codeOf } from '../../base/errors.ts';
 import { entryAt, isDenied, linkTarget, listFolder, type Owner, orMissing, readText } from '../../base/fs/disk.ts';
-import { isForeign } from '../../base/fs/owner.ts';
+import { isForeign, ownerToKeep } from '../../base/fs/owner.ts';
 import { isWholeChain, splitChain } from '../../pki/pem.ts';
-import type { KeyAndChain } from '../sharing.ts';
-import type { Inspection } from '../state.ts';
-import type { LiveFiles } from '../store.ts';
-import { type Layout, parseStamped, type SetFile } from './layout.ts';
+import { Layout, parseStamped, type SetFile } from '../layout.ts';
+import { type Inspection, parseState } from '../state.ts';
+import type { KeyAndChain, LiveFiles, StoreReader } from '../store.ts';
+import { readBookkeeping } from './bookkeeping.ts';
+
+export function openReader(certsDir: string): StoreReader {
+  return {
+    aliases: (pem) =>
+      listAliases(certsDir).filter((alias) => !pem || filesHolding(new Layout(certsDir, alias), pem).length > 0),
+    async peek(alias) {
+      const paths = new Layout(certsDir, alias);
+      const state = parseState(readBookkeeping(paths.live('state.json')));
+      return { state, files: await inspectLive(paths, ownerToKeep(certsDir), state.inspection) };
+    },
+    readLive: (alias) => readKeyAndChain(new Layout(certsDir, alias), undefined),
+  };
+}
+
+/** A folder with one of these is a certificate's. Any other only holds further folders, as `web` does for `web/a`. */
+const CERTIFICATE_FILE = /^(state\.json|(privkey|cert|fullchain)(-\d+)?\.(pem|csr)(-revoked)?)$/;
+
+export function listAliases(certsDir: string): string[] {
+  return listFolder(certsDir).flatMap((name) => aliasesAt(certsDir, name, false));
+}
+
+function aliasesAt(certsDir: string, alias: string, isBehindLink: boolean): string[] {
+  const folder = join(certsDir, alias);
+  if (/(^|\/)\./.test(alias) || !attempt(() => statSync(folder).isDirectory())) return [];
+  const entries = attempt(() => listFolder(folder)) ?? [];
+  const isCertificate = entries.some((name) => CERTIFICATE_FILE.test(name));
+  const isLink = linkTarget(folder) !== undefined;
+  // A second link on the way down may well be a loop.
+  const inner = entries
+    .filter((name) => !(isLink && isBehindLink) && !/-\d+\.(pem|csr|der|p12)$/.test(name))
+    .filter((name) => !(isCertificate && (name === 'current' || name === 'sets')))
+    .flatMap((name) => aliasesAt(certsDir, `${alias}/${name}`, isLink || isBehindLink));
+  return isCertificate ? [alias, ...inner] : inner;
+}
+
+/** The files of a folder that hold this certificate, live or not. */
+export function filesHolding(paths: Layout, pem: string): string[] {
+  const [[leaf], isAdoptable] = [splitChain(pem), chainToAdopt(paths, undefined) !== undefined];
+  return listFolder(paths.folder)
+    .filter((name) => /^cert(-\d+)?\.pem$/.test(name) || (isAdoptable && name === 'fullchain.pem'))
+    .map((name) => join(paths.folder, name))
+    .filter((file) => leafOf(file) === leaf);
+}
+
+/** The private keys of a folder, live or not. */
+export function keyFilesOf({ folder }: Layout): string[] {
+  return listFolder(folder).flatMap((name) => (/^privkey(-\d+)?\.pem$/.test(name) ? join(folder, name) : []));
+}
 
 interface Found<T> {
   content?: T;
@@ -48,10 +96,22 @@ export async function inspectLive(paths: Layout, owner: Owner | undefined, known
   const files = { checksum: checksumOf(key.content, certificate, fullchain), timestamp: liveTimestamp(paths) };
   if (known?.checksum === files.checksum) return { ...files, live: known };
   if (certificate === undefined) return { ...files, live: own.isDenied ? 'unreadable' : 'missing' };
-  const inspection = (await import('./inspect.ts')).inspect({ key: key.content, certificate, fullchain });
-  if (!inspection) return { ...files, live: 'unreadable' };
-  const keyState = key.isDenied ? 'unreadable' : inspection.key;
-  return { ...files, live: { checksum: files.checksum, ...inspection, key: keyState } };
+  // Loaded only now, since a run with nothing due must not load node:crypto.
+  const [pki, { isKeyFor }] = await Promise.all([import('../../pki/certificate.ts'), import('../../pki/keys.ts')]);
+  const live = attempt((): Inspection => {
+    const leaf = pki.readCertificate(certificate);
+    const keyState =
+      key.content === undefined ? 'missing' : isKeyFor(key.content, leaf.publicKey) ? 'matches' : 'mismatched';
+    // Some hooks append DH parameters or the key to fullchain.pem, which does no harm.
+    const isChained = fullchain && splitChain(fullchain)[0] === splitChain(certificate)[0] && isWholeChain(fullchain);
+    return {
+      checksum: files.checksum,
+      facts: pki.factsOf(leaf),
+      key: key.isDenied ? 'unreadable' : keyState,
+      chain: isChained ? 'matches' : 'mismatched',
+    };
+  });
+  return { ...files, live: live ?? 'unreadable' };
 }
 
 /**

@@ -1,10 +1,10 @@
 // certs/.runs.json: what the jobs on this host remember from one run to the next.
 import { join } from 'node:path';
 import * as v from 'valibot';
-import { Semaphore } from '../../base/concurrency.ts';
-import { attempt } from '../../base/errors.ts';
-import { tryJson } from '../../base/json.ts';
-import { readBookkeeping, writeBookkeeping } from './bookkeeping.ts';
+import { Semaphore } from '../base/concurrency.ts';
+import { attempt } from '../base/errors.ts';
+import { tryJson } from '../base/json.ts';
+import { readBookkeeping, writeBookkeeping } from './files/bookkeeping.ts';
 
 const MAX_JOBS = 32;
 
