@@ -24,7 +24,7 @@ export async function checkSetup(loaded: Loaded, services: Services, list: Check
   await checkPermissions(config, specs, secretFiles, list);
   warnOfSecretsInEnvironment(config.secrets, list);
   await checkPrograms(config, specs, list);
-  await checkDeploy(specs, list);
+  await checkDeploy(specs, config.env, list, services.context);
   if (specs.length === 0) await checkCa(services, config, list, config.caProviders);
   const candidates = await checkCasAndNames(services, specs, config.caProviders, list);
   // A probe uses the same folder, port or DNS record as a renewal, so none may run meanwhile.

@@ -1,33 +1,41 @@
 // Whether the deploy would work. Nothing is copied or reloaded.
 import { realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
+import type { Context } from '../base/context.ts';
 import { attempt, invalidInput, messageOf } from '../base/errors.ts';
 import { groupId, userId } from '../base/fs/ids.ts';
 import { checkAt } from '../base/user-file.ts';
 import { quote } from '../hooks/shell.ts';
-import { mustOverwrite, ownershipFor } from '../renewal/deploy/copy-access.ts';
-import { refuseStoredFile } from '../renewal/deploy/copy-path.ts';
-import { hasUntriedDeploy } from '../renewal/deploy/deploy.ts';
-import { copiesOf } from '../renewal/deploy/install.ts';
+import { mustOverwrite, ownershipFor } from '../renewal/deploy/copies/access.ts';
+import { copiesOf } from '../renewal/deploy/copies/install.ts';
+import { refuseStoredFile } from '../renewal/deploy/copies/path.ts';
+import { hasUntriedDeploy, stepsOf } from '../renewal/deploy/steps.ts';
 import type { CertificateSpec, Copy } from '../renewal/settings.ts';
 import { HOLDS_KEY, Layout } from '../store/layout.ts';
 import { openReader } from '../store/open.ts';
 import type { Checklist } from './checklist.ts';
 import { checkMember, checkWritable, userName } from './permissions.ts';
 
-export async function checkDeploy(specs: CertificateSpec[], list: Checklist): Promise<void> {
+export async function checkDeploy(
+  specs: CertificateSpec[],
+  env: NodeJS.ProcessEnv,
+  list: Checklist,
+  context: Context,
+): Promise<void> {
   for (const spec of specs) {
     const source = new Layout(spec.settings.certsDir, spec.alias);
     for (const copy of copiesOf(spec)) await list.check('install', () => checkCopy(copy, source));
+    for (const { kind, check } of stepsOf(spec)) if (check) await list.check(kind, () => check(env, context));
   }
 
   const untried: string[] = [];
-  for (const { alias, settings } of specs) {
+  for (const spec of specs) {
+    const { alias, settings } = spec;
     // An unreadable folder has already been reported by the check of permissions.
     const found = await openReader(settings.certsDir)
       .peek(alias)
       .catch(() => undefined);
-    if (typeof found?.files.live === 'object' && hasUntriedDeploy(settings, found.state)) untried.push(alias);
+    if (typeof found?.files.live === 'object' && hasUntriedDeploy(spec, found.state)) untried.push(alias);
   }
   if (untried.length === 0) return;
   const words = untried.length === specs.length || untried.length > 5 ? [] : untried;

@@ -57,10 +57,6 @@ function logPlan(
   else log.info(`not due: ${text}`);
 }
 
-export function stillOwed({ failure }: State): AcmeError {
-  return new AcmeError('hook-failed', `its deploy is still owed: ${failure?.message}`);
-}
-
 /** A chain comes with its order, so a changed `preferred_chain` has to wait for the next. This says so once. */
 export async function mentionPreferredChain(
   { preferredChain }: OrderSettings,

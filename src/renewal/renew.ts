@@ -4,8 +4,8 @@ import type { CaProvider } from '../acme/ca.ts';
 import type { Transport } from '../acme/transport.ts';
 import { about } from '../base/context.ts';
 import { passed } from '../store/transitions.ts';
-import { deploy, isDeployOwed, keepOcspFresh } from './deploy/deploy.ts';
-import { explainPlan, mentionPreferredChain, stillOwed } from './explain.ts';
+import { deploy } from './deploy/deploy.ts';
+import { explainPlan, mentionPreferredChain } from './explain.ts';
 import { catchUpClock } from './issue/ca-clock.ts';
 import { withHookCsr } from './issue/hook-csr.ts';
 import { fallbackOf } from './issue/other-cas.ts';
@@ -17,15 +17,13 @@ import { type Handled, recordingFailure } from './result.ts';
 import type { Services } from './services.ts';
 import type { CertificateSpec, Target } from './settings.ts';
 
-export interface CertificateOptions extends PlanOptions {
+export interface CertificateOptions extends PlanOptions, Pick<Handled, 'honorDeployHolds'> {
   revalidate?: boolean;
   caProviders: readonly CaProvider[];
   /** When the previous run was. */
   lastRun?: number;
   /** No list has it, so no scheduled run will renew it. */
   isOneOff?: boolean;
-  /** Aliases whose failed deploy is not to be tried again yet. */
-  restingDeploys?: ReadonlySet<string>;
 }
 
 /** Throws only if the certificate cannot be opened. Any other failure is in the result, and in the stored state. */
@@ -38,7 +36,7 @@ export async function renewCertificate(
   const context = about(services.context, alias);
   const certificate = await services.store.open(alias, listed.settings, context);
   const result: Result = { alias, renewed: false };
-  const handled: Handled = { spec: listed, certificate, result };
+  const handled: Handled = { spec: listed, certificate, result, honorDeployHolds: options.honorDeployHolds };
   const reach = async (target: Target): Promise<Transport> => (await services.network()).issuers.reach(target);
 
   await recordingFailure(handled, context, async () => {
@@ -77,12 +75,7 @@ export async function renewCertificate(
     if (next.action === 'keep') await mentionPreferredChain(spec.settings, certificate, context);
 
     // Deploy, whether the certificate is new or not.
-    handled.isResting = !result.renewed && isDeployOwed(certificate.state) && options.restingDeploys?.has(alias);
-    if (handled.isResting) result.error ??= stillOwed(certificate.state);
-    else if (certificate.state.live && !context.signal?.aborted) {
-      await deploy(spec, certificate, hooks, result, context);
-      await keepOcspFresh(spec, certificate, hooks, context);
-    }
+    if (certificate.state.live && !context.signal?.aborted) await deploy({ ...handled, spec }, hooks, context);
     if (!result.error) certificate.apply(passed);
   });
   if (result.error) await services.hooks(listed).announceRefusal(result.error, context);

@@ -21,8 +21,8 @@ export interface Result extends Outcome {
   isHeldBack?: boolean;
   /** When the CA is next asked for renewal information. */
   checkAt?: number;
-  /** A deploy hook, copy or reload has yet to pass. */
-  isDeployOwed?: boolean;
+  /** When a deploy step that has failed may be tried again. */
+  deployAt?: number;
 }
 
 /** A certificate that a run has worked on, and how that went. */
@@ -30,8 +30,8 @@ export interface Handled {
   spec: CertificateSpec;
   certificate: StoredCertificate;
   result: Result;
-  /** Its deploy is owed, and was left for later. */
-  isResting?: boolean;
+  /** For callers that stay alive, since each try of a deploy step may restart a service. A single run always tries. */
+  honorDeployHolds?: boolean;
 }
 
 /** Runs a certificate's steps, and then saves its state, with the first failure if there was one. */

@@ -53,6 +53,30 @@ const InspectionSchema = v.object({
   chain: v.picklist(['matches', 'mismatched']),
 });
 
+/** How one step of a deploy stands. Two jobs may keep one certificate, so the list can have the steps of both. */
+const StepSchema = v.object({
+  kind: v.string(),
+  /** A hash of the kind and the step's settings. */
+  fingerprint: v.string(),
+  /** `outdated` is another job's step, or one that has left the settings. It is owed once a job has it again. */
+  outcome: v.picklist(['untried', 'owed', 'outdated', 'passed']),
+  /** When the certificate expires that its service is taken to have. */
+  deliveredUntil: v.optional(Time),
+  /** After a failure. */
+  hold: v.optional(HoldSchema),
+});
+
+/** What earlier releases stored in place of steps. The lists have one fingerprint for each job's deploy settings. */
+const EarlierDeploySchema = v.object({
+  live: v.object({
+    ocspOwed: v.optional(Timestamp),
+    reloadOwed: v.optional(v.boolean()),
+    deployedWith: v.optional(v.string()),
+    deployers: v.optional(v.array(v.string()), []),
+    owedBy: v.optional(v.array(v.string()), []),
+  }),
+});
+
 const StateSchema = v.object({
   version: v.literal(1),
   inspection: v.optional(InspectionSchema),
@@ -73,15 +97,9 @@ const StateSchema = v.object({
       preferredChain: v.optional(v.string()),
       /** Its CSR came from a hook, which so decides its names and keeps its key. */
       foreignCsr: v.optional(v.boolean()),
-      /** Steps still to pass. The numbers are the timestamps that the hooks are given. */
+      /** The timestamp of a set that has gone live, until a run has made its steps owed. */
       deployOwed: v.optional(Timestamp),
-      ocspOwed: v.optional(Timestamp),
-      reloadOwed: v.optional(v.boolean()),
-      /** Stands for the deploy settings that last passed. */
-      deployedWith: v.optional(v.string()),
-      /** Stand for the deploy settings of each job that keeps it, and for those among them that have yet to deploy it. */
-      deployers: v.optional(v.array(v.string())),
-      owedBy: v.optional(v.array(v.string())),
+      steps: v.optional(v.array(StepSchema)),
       /** Stands for the `install` setting and its copies, as the last deploy left them. */
       copies: v.optional(v.string()),
     }),
@@ -125,12 +143,40 @@ export type State = Frozen<v.InferOutput<typeof StateSchema>>;
 export type Hold = v.InferOutput<typeof HoldSchema>;
 export type Origin = v.InferOutput<typeof OriginSchema>;
 export type Inspection = v.InferOutput<typeof InspectionSchema>;
+export type StepState = v.InferOutput<typeof StepSchema>;
 export type LiveState = NonNullable<State['live']>;
 export type OrderState = NonNullable<State['order']>;
 export type Failure = NonNullable<State['failure']>;
 
 export function parseState(text: string | undefined): State {
-  return tryJson(StateSchema, text ?? '') ?? { version: 1 };
+  const state = tryJson(StateSchema, text ?? '') ?? { version: 1 };
+  if (!state.live || state.live.steps) return state;
+  const steps = earlierSteps(text ?? '');
+  return steps.length > 0 ? { ...state, live: { ...state.live, steps } } : state;
+}
+
+/** A record of the kind `job` stands for all the steps of one job, until that job has run. */
+function earlierSteps(text: string): StepState[] {
+  const {
+    ocspOwed,
+    reloadOwed,
+    deployedWith,
+    deployers = [],
+    owedBy = [],
+  } = tryJson(EarlierDeploySchema, text)?.live ?? {};
+  const job = (fingerprint: string): StepState => {
+    const outcome = fingerprint === deployedWith ? 'passed' : owedBy.includes(fingerprint) ? 'outdated' : 'untried';
+    return { kind: 'job', fingerprint, outcome };
+  };
+  const owed = [...(ocspOwed === undefined ? [] : ['ocsp']), ...(reloadOwed ? ['reload'] : [])];
+  return [
+    ...[...new Set([...deployers, ...owedBy])].map(job),
+    ...owed.map((kind): StepState => ({ kind, fingerprint: kind, outcome: 'owed' })),
+  ];
+}
+
+export function isDeployOwed({ live }: State): boolean {
+  return live?.deployOwed !== undefined || (live?.steps?.some(({ outcome }) => outcome === 'owed') ?? false);
 }
 
 /**

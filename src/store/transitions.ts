@@ -1,10 +1,11 @@
 // Every way in which a certificate's state changes. Each is used as `certificate.apply(ordered(…))`.
-import type { Failure, LiveState, OrderState, Origin, State } from './state.ts';
+import type { Failure, LiveState, OrderState, Origin, State, StepState } from './state.ts';
 import type { LiveFiles } from './store.ts';
 
 export type Transition = (state: State) => State;
 
-const MAX_DEPLOYERS = 8;
+/** Steps of other jobs, and of settings that have since changed. */
+const MAX_OTHER_STEPS = 24;
 
 function changeLive(change: Partial<LiveState>): Transition {
   return (state) => ({ ...state, live: state.live && { ...state.live, ...change } });
@@ -63,7 +64,7 @@ export function issued(serial: string, madeWith: Pick<LiveState, 'formats' | 'pr
       serial,
       origin: order.origin,
       deployOwed: order.timestamp,
-      owedBy: state.live?.deployers,
+      steps: state.live?.steps,
       ...madeWith,
     };
     // Names that were left out still fail, and their back-off goes on.
@@ -83,43 +84,44 @@ export function formatsWritten(formats: string | undefined): Transition {
   return changeLive({ formats, copies: undefined });
 }
 
-export function deployRequested(timestamp: number): Transition {
-  return changeLive({ deployOwed: timestamp });
+export interface WantedStep extends Pick<StepState, 'kind' | 'fingerprint'> {
+  /** With each new certificate; also as soon as it appears in the settings; or only when it asks to be. */
+  owedOn: 'renewal' | 'sight' | 'request';
 }
 
-/** Two jobs may keep one certificate for different services. Whichever renews it, the other has to deploy it too. */
-export function deployerSeen(settings: string): Transition {
+/** Brings the records into line with the steps of the job that is running. `job` finds what an earlier release stored. */
+export function deployBegan(wanted: readonly WantedStep[], job: string, isForced: boolean): Transition {
   return (state) => {
-    const known = state.live?.deployers ?? [];
-    return known.includes(settings)
-      ? state
-      : changeLive({ deployers: [...known, settings].slice(-MAX_DEPLOYERS) })(state);
+    const { steps = [], deployOwed } = state.live ?? {};
+    const isNew = isForced || deployOwed !== undefined;
+    const find = (fingerprint: string): StepState | undefined => steps.find((step) => step.fingerprint === fingerprint);
+    const others = steps.filter((step) => !wanted.some(({ fingerprint }) => fingerprint === step.fingerprint));
+    const ours = wanted.map(({ kind, fingerprint, owedOn }): StepState => {
+      const known = find(fingerprint);
+      // A step that was edited while it was owed has a new fingerprint, and is still owed.
+      const isEdited = !known && others.some((other) => other.kind === kind && other.outcome === 'owed');
+      const outcome = known?.outcome ?? (owedOn === 'sight' ? 'owed' : find(job)?.outcome) ?? 'untried';
+      const isOwed = isEdited || (owedOn !== 'request' && (isNew || outcome === 'outdated'));
+      const step = known ?? {
+        kind,
+        fingerprint,
+        deliveredUntil: isOwed ? undefined : state.inspection?.facts.notAfter,
+      };
+      return { ...step, outcome: isOwed ? 'owed' : outcome, hold: isNew ? undefined : known?.hold };
+    });
+    const outdate = (step: StepState): StepState =>
+      isNew || step.outcome === 'owed' ? { ...step, outcome: 'outdated' } : step;
+    // Each record keeps its place, or two jobs would rewrite the state in turn.
+    const all = new Map([...steps, ...others.map(outdate), ...ours].map((step) => [step.fingerprint, step]));
+    for (const { fingerprint } of others.slice(0, -MAX_OTHER_STEPS)) all.delete(fingerprint);
+    return changeLive({ deployOwed: undefined, steps: [...all.values()] })(state);
   };
 }
 
-/** The reload is owed whatever the copies and hooks come to: a server may read our files directly. */
-export function deployBegan(settings: string, hasReload: boolean): Transition {
-  return (state) =>
-    changeLive({ reloadOwed: hasReload || undefined, owedBy: [...owedByOthers(state, settings), settings] })(state);
-}
-
-/** The copies and hooks have passed. */
-export function deployed(settings: string): Transition {
-  return (state) => settled(settings, changeLive({ deployOwed: undefined, deployedWith: settings })(state));
-}
-
-export function reloaded(settings: string): Transition {
-  return (state) => settled(settings, changeLive({ reloadOwed: undefined })(state));
-}
-
-function settled(settings: string, state: State): State {
-  if (state.live?.deployOwed !== undefined || state.live?.reloadOwed) return state;
-  const others = owedByOthers(state, settings);
-  return changeLive({ owedBy: others.length > 0 ? others : undefined })(state);
-}
-
-function owedByOthers({ live }: State, settings: string): string[] {
-  return (live?.owedBy ?? []).filter((other) => other !== settings).slice(-MAX_DEPLOYERS);
+export function stepsChanged(chosen: readonly WantedStep[], change: Partial<StepState>): Transition {
+  const changed = (step: StepState): StepState =>
+    chosen.some(({ fingerprint }) => fingerprint === step.fingerprint) ? { ...step, ...change } : step;
+  return (state) => changeLive({ steps: state.live?.steps?.map(changed) })(state);
 }
 
 /** The user's own deploy moved or changed the files. What we knew of them stands for them as they are now. */
@@ -130,12 +132,6 @@ export function filesChangedByDeploy(checksum: string): Transition {
 export function copiesSeen(copies: string | undefined): Transition {
   return changeLive({ copies });
 }
-
-export function ocspFetched(timestamp: number): Transition {
-  return changeLive({ ocspOwed: timestamp });
-}
-
-export const ocspDeployed: Transition = changeLive({ ocspOwed: undefined });
 
 // Many hosts. They share what the CA has done, and each owes its own deploy.
 
@@ -153,7 +149,7 @@ export function sharedPart({ version, live, order, failure }: State): State {
 export function received(shared: State, timestamp: number | undefined): Transition {
   return (own) => {
     const isKnown = own.live !== undefined && own.live.serial === shared.live?.serial;
-    const owed = isKnown ? own.live : { deployOwed: timestamp, owedBy: own.live?.deployers };
+    const owed = isKnown ? own.live : { deployOwed: timestamp, steps: own.live?.steps };
     const failure = shared.failure ?? (own.failure?.backOff ? undefined : own.failure);
     return { ...own, live: shared.live ? { ...owed, ...shared.live } : own.live, order: shared.order, failure };
   };

@@ -12,7 +12,10 @@ const [STATE, RUNS] = ['state-1', 'runs-1'].map((name) =>
 
 test('version 1 of state.json and .runs.json opens with every field', async () => {
   const { folder } = workspace({ 'a.test/state.json': STATE, '.runs.json': RUNS });
-  expect((await openReader(folder).peek('a.test')).state).toEqual(JSON.parse(STATE));
+  const stored = JSON.parse(STATE);
+  const { ocspOwed: _ocsp, reloadOwed: _reload, ...live } = stored.live;
+  const steps = ['ocsp', 'reload'].map((kind) => ({ kind, fingerprint: kind, outcome: 'owed' }));
+  expect((await openReader(folder).peek('a.test')).state).toEqual({ ...stored, live: { ...live, steps } });
   expect(new RunLog(folder).jobs()).toEqual(JSON.parse(RUNS).jobs);
 });
 

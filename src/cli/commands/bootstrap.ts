@@ -1,7 +1,7 @@
 import { about, type Context } from '../../base/context.ts';
 import { throwIfAborted } from '../../base/errors.ts';
+import { installCopies } from '../../renewal/deploy/copies/install.ts';
 import { updateFormats } from '../../renewal/deploy/formats.ts';
-import { installCopies } from '../../renewal/deploy/install.ts';
 import { placeHolder } from '../../renewal/issue/placeholder.ts';
 import { inspect } from '../../renewal/planner.ts';
 import { Report } from '../../renewal/report/report.ts';

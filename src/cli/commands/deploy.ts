@@ -1,6 +1,6 @@
 import { plural } from '../../base/time.ts';
 import { cronWarning } from '../../diagnosis/programs.ts';
-import { hasDeploySettings } from '../../renewal/deploy/deploy.ts';
+import { hasDeploySettings } from '../../renewal/deploy/steps.ts';
 import { choose } from '../../renewal/run/batch.ts';
 import { deployNow } from '../../renewal/run/deploy-now.ts';
 import type { Invocation } from '../invocation.ts';
@@ -11,7 +11,7 @@ export async function run(invocation: Invocation): Promise<number> {
   const aliases = invocation.aliases(config, parsed.arguments) ?? invocation.only(config);
   const chosen = choose(config, aliases);
   const report = await deployNow(chosen, context);
-  const deployed = chosen.certificates.filter(({ settings }) => settings.enabled && hasDeploySettings(settings));
+  const deployed = chosen.certificates.filter((spec) => spec.settings.enabled && hasDeploySettings(spec));
   for (const reload of new Set(deployed.flatMap(({ settings }) => settings.reload ?? []))) {
     const warning = cronWarning(reload, config);
     if (warning) context.log.warn(`reload: ${warning}`);

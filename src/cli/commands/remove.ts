@@ -1,7 +1,7 @@
 import { invalidInput } from '../../base/errors.ts';
 import { aliasMeantBy, checkNestedAlias, type Listed } from '../../config/domains/domains-txt.ts';
 import { removeAlias } from '../../config/domains/edit.ts';
-import { copiesOf } from '../../renewal/deploy/install.ts';
+import { copiesOf } from '../../renewal/deploy/copies/install.ts';
 import { listedAliases } from '../../renewal/report/abandoned.ts';
 import type { Services } from '../../renewal/services.ts';
 import type { Configuration } from '../../renewal/settings.ts';

@@ -1,111 +1,121 @@
-// Handing a live certificate to its services: formats, copies, hooks and OCSP. reload.ts has the last step.
-// Each step is owed until it passes, and is tried again by the next run, with no reissue.
-import { checksumOf } from '../../base/checksum.ts';
+// Runs the steps that hand a live certificate to its services. What fails is tried again later, with no new order.
+import { cached } from '../../base/concurrency.ts';
 import type { Context } from '../../base/context.ts';
-import { SECOND } from '../../base/time.ts';
+import { AcmeError, toAcmeError, withHint } from '../../base/errors.ts';
+import { HOUR } from '../../base/time.ts';
 import type { Hooks } from '../../hooks/hooks.ts';
-import type { State } from '../../store/state.ts';
-import type { StoredCertificate } from '../../store/store.ts';
-import { deployBegan, deployed, deployerSeen, deployRequested, ocspDeployed } from '../../store/transitions.ts';
-import { damageOf } from '../plan/causes.ts';
-import type { Outcome } from '../result.ts';
-import type {
-  CertificateSpec,
-  DeploySettings,
-  FormatSettings,
-  HookSettings,
-  KeySettings,
-  NetworkSettings,
-  OcspSettings,
-} from '../settings.ts';
-import { acceptDeployChanges } from './changes.ts';
-import { certificateEvent } from './events.ts';
-import { updateFormats } from './formats.ts';
+import type { State, StepState } from '../../store/state.ts';
+import { failed, stepsChanged } from '../../store/transitions.ts';
+import { backOff, backOffAfter, failureWithoutPause, heldUntil } from '../plan/hold.ts';
+import type { Handled } from '../result.ts';
+import type { CertificateSpec } from '../settings.ts';
+import type { DeployStep, StepInput } from './step.ts';
+import { beginDeploy, stepsOf } from './steps.ts';
 
-type Deployable = CertificateSpec<DeploySettings & FormatSettings & HookSettings & KeySettings>;
+const LONGEST_HOLD = 12 * HOUR;
 
-/** Does what is owed. If nothing is, and nothing has failed, the hooks hear that the certificate is unchanged. */
-export async function deploy(
-  spec: Deployable,
-  certificate: StoredCertificate,
-  hooks: Hooks,
-  { renewed, error }: Outcome,
-  context: Context,
-): Promise<void> {
-  const settings = deployFingerprint(spec.settings);
-  if (hasDeploySettings(spec.settings)) certificate.apply(deployerSeen(settings));
-  const { state } = certificate;
-  if (!isDeployOwed(state) && state.live?.owedBy?.includes(settings)) await oweDeploy(certificate, context);
-  if (!renewed && certificate.state.live?.deployOwed !== undefined) {
+/** The `deliver` phase; `finishDeploys` has the others. `isForced` owes every step, as a renewal does. */
+export async function deploy(handled: Handled, hooks: Hooks, context: Context, isForced = false): Promise<void> {
+  const { spec, certificate, result } = handled;
+  if (!result.renewed && (isForced || certificate.state.live?.deployOwed !== undefined)) {
     context.log.info('deploying');
-    // The run that issued it may have ended before this.
+    // The run that issued it may have ended before it got to this.
     if (spec.settings.keyRollover) await (await import('../issue/keys.ts')).refreshRolloverKey(spec, certificate);
   }
-  try {
-    await prepareFiles(spec, certificate, context);
-  } finally {
-    if (certificate.state.live?.deployOwed !== undefined)
-      certificate.apply(deployBegan(settings, spec.settings.reload !== undefined));
+  const steps = stepsOf(spec);
+  certificate.apply(beginDeploy(spec, steps, isForced));
+  for (const step of steps.filter(({ phase }) => phase === 'deliver')) {
+    const error = await runStep(step, handled, hooks, context);
+    if (error) addFailure(handled, error, context);
   }
-
-  const event = certificateEvent(spec, certificate.folder.paths);
-  const timestamp = certificate.state.live?.deployOwed;
-  if (timestamp === undefined) return error ? undefined : hooks.emitToAll('unchangedCert', [event], context);
-  try {
-    await hooks.emitToAll('deployCert', [{ ...event, timestamp }], context);
-  } finally {
-    if (spec.settings.hook.length > 0) await acceptDeployChanges(spec, certificate, context);
-  }
-  certificate.apply(deployed(settings));
 }
 
-export async function keepOcspFresh(
-  spec: CertificateSpec<OcspSettings & NetworkSettings>,
-  certificate: StoredCertificate,
-  hooks: Hooks,
+/** Whether `finishDeploys` has work for it, or a hook may yet change its files. */
+export function hasLaterSteps({ spec, certificate }: Handled): boolean {
+  const isOwed = (step: DeployStep): boolean => recordOf(step, certificate.state)?.outcome === 'owed';
+  return spec.settings.hook.length > 0 || stepsOf(spec).some((step) => step.phase === 'confirm' || isOwed(step));
+}
+
+/** The phases that come after all orders. The results have been logged by now, so this logs its own failures. */
+export async function finishDeploys(
+  all: readonly Handled[],
+  hooksFor: (spec: CertificateSpec) => Hooks,
   context: Context,
 ): Promise<void> {
-  if (!spec.settings.ocspFetch) return certificate.apply(ocspDeployed);
-  if (certificate.state.inspection?.facts.selfSigned) return;
-  await (await import('./ocsp.ts')).deployOcsp(spec, certificate, hooks, context);
+  const logged = new Set<AcmeError>();
+  const finish = async (step: DeployStep, handled: Handled, stepContext: Context): Promise<void> => {
+    const fail = (error: AcmeError | undefined): void => {
+      if (!error) return;
+      if (!logged.has(error)) stepContext.log.error(context.log.describe(error));
+      logged.add(error);
+      addFailure(handled, error, context);
+    };
+    fail(await runStep(step, handled, hooksFor(handled.spec), stepContext));
+    // A full disk must not keep the other steps from running.
+    await handled.certificate.save().catch((error: unknown) => fail(toAcmeError(error)));
+  };
+  const reloads = new Map<string, Promise<void>>();
+  for (const handled of all) {
+    for (const step of stepsOf(handled.spec).filter(({ phase }) => phase === 'reload')) {
+      const run: DeployStep['run'] = (...args) => cached(reloads, step.fingerprint, () => step.run(...args));
+      if (!context.signal?.aborted || reloads.has(step.fingerprint)) await finish({ ...step, run }, handled, context);
+    }
+  }
 }
 
-/** Formats, permissions and copies. A copy that has to be made again makes the whole deploy owed. */
-async function prepareFiles(spec: Deployable, certificate: StoredCertificate, context: Context): Promise<void> {
-  const { live, inspection } = certificate.state;
-  // Files that do not belong together must not take the place of any that do.
-  const isSound = inspection && !damageOf(inspection, live?.foreignCsr);
-  if (isSound) await updateFormats(spec, certificate, context);
-  await certificate.folder.grantAccess();
-  if (!isSound || spec.settings.install.length === 0) return;
-  const { installCopies } = await import('./install.ts');
-  await installCopies(spec, certificate, () => oweDeploy(certificate, context), context);
+/** Runs a step if it is owed, or else its upkeep, and records the outcome. Returns its failure. */
+async function runStep(
+  step: DeployStep,
+  { spec, certificate, result, honorDeployHolds }: Handled,
+  hooks: Hooks,
+  context: Context,
+): Promise<AcmeError | undefined> {
+  const { clock, log } = context;
+  const record = recordOf(step, certificate.state);
+  const isOwed = record?.outcome === 'owed';
+  const act = isOwed ? step.run : step.upkeep;
+  if (!record || !act) return undefined;
+  const retryAt = (time: number): void => {
+    result.deployAt = Math.min(result.deployAt ?? Infinity, time);
+  };
+  if (honorDeployHolds && record.hold && heldUntil(record.hold, step.fingerprint, clock.now()) > clock.now()) {
+    retryAt(record.hold.until);
+    return new AcmeError('hook-failed', `its deploy is still owed: ${record.hold.reason}`);
+  }
+
+  const oweOthers = (isChosen: (other: DeployStep) => boolean): void =>
+    certificate.apply(stepsChanged(stepsOf(spec).filter(isChosen), { outcome: 'owed' }));
+  const owe: StepInput['owe'] = (what) => {
+    oweOthers((other) => (what === 'step' ? other.fingerprint === step.fingerprint : other.owedOn !== 'request'));
+    return certificate.save();
+  };
+  try {
+    await act({ certificate, hooks, isOwed, hasFailed: result.error !== undefined, owe }, context);
+  } catch (error) {
+    if (context.signal?.aborted) return toAcmeError(error);
+    const at = clock.now();
+    // The tries grow rarer, but come closer again as the certificate that the service still has nears its end.
+    const timeLeft = record.deliveredUntil && record.deliveredUntil > at ? record.deliveredUntil - at : Infinity;
+    const hold = backOff(record.hold, { scope: step.fingerprint, reason: log.describe(error), at });
+    const until = at + Math.min(backOffAfter((hold.failures ?? 0) + 1, timeLeft), LONGEST_HOLD);
+    certificate.apply(stepsChanged([step], { hold: { ...hold, until } }));
+    retryAt(until);
+    return toAcmeError(error);
+  }
+  const wasOwed = recordOf(step, certificate.state)?.outcome === 'owed';
+  const deliveredUntil = certificate.state.inspection?.facts.notAfter;
+  certificate.apply(stepsChanged([step], { hold: undefined, ...(wasOwed && { outcome: 'passed', deliveredUntil }) }));
+  if (wasOwed && step.phase === 'deliver' && step.owedOn !== 'request') oweOthers(({ phase }) => phase !== 'deliver');
+  return undefined;
 }
 
-/** Stored at once, so that a kill does not leave services with files that they have not loaded. */
-export async function oweDeploy(certificate: StoredCertificate, { clock }: Context): Promise<void> {
-  const { folder, state } = certificate;
-  if (state.live?.deployOwed !== undefined) return;
-  const { timestamp = Math.floor(clock.now() / SECOND) } = await folder.inspect(state.inspection);
-  certificate.apply(deployRequested(timestamp));
-  await certificate.save();
+function recordOf(step: DeployStep, { live }: State): StepState | undefined {
+  return live?.steps?.find(({ fingerprint }) => fingerprint === step.fingerprint);
 }
 
-export function isDeployOwed({ live }: State): boolean {
-  return live?.deployOwed !== undefined || live?.ocspOwed !== undefined || live?.reloadOwed === true;
-}
-
-/** Whether there are deploy settings that have yet to pass for this certificate, so that their first try would be unattended. */
-export function hasUntriedDeploy(settings: DeploySettings & HookSettings, state: State): boolean {
-  const isTried = state.live?.deployedWith === deployFingerprint(settings) && !isDeployOwed(state);
-  return hasDeploySettings(settings) && state.live !== undefined && !isTried;
-}
-
-export function hasDeploySettings({ reload, hook, install }: DeploySettings & HookSettings): boolean {
-  return reload !== undefined || hook.length + install.length > 0;
-}
-
-export function deployFingerprint({ reload, install, hook }: DeploySettings & HookSettings): string {
-  const hooks = hook.map((each) => (each.kind === 'function' ? each.name : each.path));
-  return checksumOf(reload, JSON.stringify(install), ...hooks);
+/** One error tells of every failure, so that an alert names each target that is down. */
+function addFailure({ certificate, result }: Handled, error: AcmeError, { clock, log }: Context): void {
+  if (!result.error && error.code !== 'aborted')
+    certificate.apply(failed(failureWithoutPause(certificate.state, clock.now(), log.describe(error))));
+  result.error = result.error ? withHint(result.error, `Also: ${log.describe(error)}`) : error;
 }

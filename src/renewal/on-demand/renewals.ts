@@ -6,7 +6,6 @@ import { AcmeError, invalidInput, throwIfAborted, toAcmeError } from '../../base
 import { DAY, HOUR } from '../../base/time.ts';
 import type { Failure } from '../../store/state.ts';
 import type { Notes, Store } from '../../store/store.ts';
-import { isDeployOwed } from '../deploy/deploy.ts';
 import { Job } from '../job.ts';
 import { renewCertificate } from '../renew.ts';
 import type { Result } from '../result.ts';
@@ -176,12 +175,12 @@ export class OnDemandRenewals {
       gap: () => timetable.gap,
       configFile,
       caProviders,
-      restingDeploys: turn.restingDeploys,
+      honorDeployHolds: true,
     };
     const { result, certificate } = await renewCertificate(spec, occasion, services);
 
     const { state } = certificate;
-    const results = [{ ...result, isDeployOwed: isDeployOwed(state) }];
+    const results = [result];
     const nextAt = signal?.aborted ? clock.now() : timetable.after(turn, { results, errors: [] }, clock.now());
     if (result.error && state.live) this.#failing.set(name, timetable);
     else this.#failing.delete(name);

@@ -1,7 +1,7 @@
 // The one place that every ending of a run passes: it tells the exit hook, the history, the metrics and the alerts.
 import { about, type Context, uninterruptible } from '../../base/context.ts';
 import { abortError, toAcmeError } from '../../base/errors.ts';
-import { acceptDeployChanges } from '../deploy/changes.ts';
+import { acceptDeployChanges } from '../deploy/steps/files.ts';
 import { Job } from '../job.ts';
 import type { Handled } from '../result.ts';
 import { Services } from '../services.ts';

@@ -3,7 +3,8 @@ import { about, type Context } from '../../base/context.ts';
 import { AcmeError } from '../../base/errors.ts';
 import type { StoredCertificate } from '../../store/store.ts';
 import { passed } from '../../store/transitions.ts';
-import { deploy, hasDeploySettings, oweDeploy } from '../deploy/deploy.ts';
+import { deploy } from '../deploy/deploy.ts';
+import { hasDeploySettings } from '../deploy/steps.ts';
 import { damageOf } from '../plan/causes.ts';
 import { inspect } from '../planner.ts';
 import type { Report } from '../report/report.ts';
@@ -36,15 +37,14 @@ async function deployOne(spec: CertificateSpec, services: Services): Promise<Han
   const damage = inspection ? damageOf(inspection, live?.foreignCsr) : 'there is no certificate yet';
   if (damage) throw new AcmeError('system', `nothing was deployed: ${damage}`, { hint: 'Run "acme renew".' });
   if (settings.hook.length > 0) refuseIfTakenAway(certificate);
-  if (!hasDeploySettings(settings)) {
+  if (!hasDeploySettings(spec)) {
     context.log.warn('there is nothing to deploy it with; set reload, install or hook');
   }
-  const handled = { spec, certificate, result: { alias, renewed: false } };
+  const handled: Handled = { spec, certificate, result: { alias, renewed: false } };
   await recordingFailure(handled, context, async () => {
-    await oweDeploy(certificate, context);
-    await deploy(spec, certificate, services.hooks(spec), handled.result, context);
+    await deploy(handled, services.hooks(spec), context, true);
     // A renewal that is failing stays so.
-    if (!certificate.state.failure?.backOff) certificate.apply(passed);
+    if (!handled.result.error && !certificate.state.failure?.backOff) certificate.apply(passed);
   });
   return handled;
 }

@@ -1,13 +1,12 @@
 // The frame around a run's certificates: the lock and the start-up hook before them, and the reloads after.
 import { toAcmeError } from '../../base/errors.ts';
-import { isDeployOwed } from '../deploy/deploy.ts';
-import { reloadAll } from '../deploy/reload.ts';
+import { finishDeploys, hasLaterSteps } from '../deploy/deploy.ts';
 import { endRun } from '../report/end.ts';
 import { Report } from '../report/report.ts';
 import type { Monitored } from '../report/tell-owner.ts';
 import type { Handled, Result } from '../result.ts';
 import type { Services } from '../services.ts';
-import type { Configuration, Settings } from '../settings.ts';
+import type { Configuration } from '../settings.ts';
 
 /** Fills the report. It passes each certificate to `remember`, for the steps that come after all of them. */
 type Work = (report: Report, remember: (handled: Handled) => Result) => Promise<void>;
@@ -23,16 +22,13 @@ export async function withRunLock(
   const report = new Report(context.log);
   const deployed: Handled[] = [];
   const remember = (handled: Handled): Result => {
-    const hasMoreSteps = handled.spec.settings.hook.length > 0 || isDeployOwed(handled.certificate.state);
-    if (hasMoreSteps && !handled.isResting) deployed.push(handled);
+    if (hasLaterSteps(handled)) deployed.push(handled);
     return handled.result;
   };
   const begin = async (): Promise<void> => {
     await services.hooks().emit('startup', [{}], context);
     await work(report, remember);
   };
-  const reload = (command: string, settings: Settings): Promise<void> =>
-    services.hooks({ settings }).runShell('reload', command, context);
 
   let hasBegun = false;
   try {
@@ -40,8 +36,7 @@ export async function withRunLock(
       hasBegun = true;
       await begin().catch(report.fail);
       for (const error of await orderCommands.after([config, ...config.certificates], context)) report.fail(error);
-      await reloadAll(deployed, reload, context);
-      for (const { certificate, result } of deployed) result.isDeployOwed = isDeployOwed(certificate.state);
+      await finishDeploys(deployed, ({ settings }) => services.hooks({ settings }), context);
       await endRun({ report, deployed, hasBegun }, config, services, monitored);
     });
   } catch (cause) {

@@ -12,7 +12,8 @@ import { accountStoreOf, type CertificateSpec, type Configuration } from '../set
 import { choose, forEachCertificate } from './batch.ts';
 import { withRunLock } from './frame.ts';
 
-export interface RenewOptions extends Pick<CertificateOptions, 'force' | 'revalidate' | 'isOneOff' | 'restingDeploys'> {
+export interface RenewOptions
+  extends Pick<CertificateOptions, 'force' | 'revalidate' | 'isOneOff' | 'honorDeployHolds'> {
   dryRun?: boolean;
   /** Aliases. */
   only?: readonly string[];

@@ -46,9 +46,9 @@ export class Daemon {
       this.#wake = new AbortController();
       for (const alias of changed.splice(0)) timetable.bringForward(alias);
       const turn = timetable.turnAt(clock.now());
-      const { only, restingDeploys, stillFailing } = turn;
+      const { only, stillFailing } = turn;
       const daemon = { gap: timetable.gap, stillFailing };
-      const running = renew(config, { ...options, only, restingDeploys, daemon }, context);
+      const running = renew(config, { ...options, only, honorDeployHolds: true, daemon }, context);
       others?.follow(running);
       const report = await running;
       if (signal?.aborted) break;

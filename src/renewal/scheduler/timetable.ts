@@ -14,7 +14,6 @@ export interface Turn {
   began: number;
   /** Undefined for all. */
   only?: string[];
-  restingDeploys: Set<string>;
   stillFailing: Result[];
 }
 
@@ -26,14 +25,6 @@ interface Entry {
   wakeAt: number;
   /** Runs in a row in which it failed. */
   failures: number;
-  deploy?: FailingDeploy;
-}
-
-interface FailingDeploy {
-  failures: number;
-  restsUntil: number;
-  /** The end of the certificate that its services still have. */
-  servedUntil?: number;
 }
 
 export class Timetable {
@@ -63,9 +54,6 @@ export class Timetable {
     return {
       began: now,
       only: isFull ? undefined : entries.filter(isDue).map(({ result }) => result.alias),
-      restingDeploys: new Set(
-        entries.flatMap(({ result, deploy }) => (deploy && deploy.restsUntil > now ? result.alias : [])),
-      ),
       stillFailing: entries.flatMap((entry) => (entry.result.error && !isDue(entry) ? entry.result : [])),
     };
   }
@@ -73,8 +61,7 @@ export class Timetable {
   /** Another host has renewed it. */
   bringForward(alias: string): void {
     const entry = this.#entries.get(alias);
-    const deploy = entry?.deploy && { ...entry.deploy, failures: 0, restsUntil: 0 };
-    if (entry) this.#entries.set(alias, { ...entry, dueAt: 0, wakeAt: 0, deploy });
+    if (entry) this.#entries.set(alias, { ...entry, dueAt: 0, wakeAt: 0 });
   }
 
   /** Takes in how a turn went, and returns when the next is. */
@@ -100,16 +87,14 @@ export class Timetable {
     );
   }
 
-  #entryFor(result: Result, { began, restingDeploys }: Turn, now: number): Entry {
+  #entryFor(result: Result, { began }: Turn, now: number): Entry {
     const { alias, error, renewed, isHeldBack, notAfter = now, renewAt = 0, checkAt = Infinity } = result;
     const before = this.#entries.get(alias);
     // What came due during the run may have been passed over. What was due before, or born due, must not make us loop.
     const isAhead = renewAt > (renewed || (error && !isHeldBack) ? now : Math.min(began, now));
     const renewsAt = this.#dailyAt !== undefined && !error ? Infinity : isAhead ? renewAt : now + AFTER_FAILURE;
     const asksAt = this.#dailyAt === undefined && checkAt > now ? checkAt : Infinity;
-    const isResting = error && !renewed && restingDeploys.has(alias);
-    const deploy = isResting ? before?.deploy : failingDeploy(result, before, isAhead, now);
-    const deploysAt = deploy?.restsUntil ?? Infinity;
+    const deploysAt = result.deployAt ?? Infinity;
 
     // Every run calls the user's hooks, so a lasting failure gets fewer of them while there is plenty of time.
     const failures = error ? (before?.failures ?? 0) + 1 : 0;
@@ -120,7 +105,6 @@ export class Timetable {
       // Asking for renewal information a little late lets many certificates share one run.
       wakeAt: Math.min(deploysAt, Math.max(renewsAt, now + leisure), asksAt + (asksAt - now) / 4),
       failures,
-      deploy,
     };
   }
 
@@ -128,22 +112,6 @@ export class Timetable {
     this.#entries.clear();
     this.#fullRoundAt = 0;
   }
-}
-
-/** Each try of a failing deploy, or of a hook for a certificate that is not due, may restart a service, so the tries grow rarer. */
-function failingDeploy(
-  { error, renewed, notAfter, isDeployOwed, isHeldBack }: Result,
-  before: Entry | undefined,
-  isAhead: boolean,
-  now: number,
-): FailingDeploy | undefined {
-  if (!error || !(isDeployOwed || (isAhead && !isHeldBack))) return undefined;
-  const failures = (renewed ? 0 : (before?.deploy?.failures ?? 0)) + 1;
-  // Another host may have renewed it.
-  const isNew = renewed || notAfter !== before?.result.notAfter;
-  const servedUntil = before?.deploy?.servedUntil ?? (isNew ? before?.result.notAfter : undefined);
-  const timeLeft = servedUntil !== undefined && servedUntil > now ? servedUntil - now : Infinity;
-  return { failures, servedUntil, restsUntil: now + Math.min(backOffAfter(failures + 1, timeLeft), FULL_ROUND) };
 }
 
 /** Local time, as cron has it. */

@@ -5,7 +5,7 @@ import { SECOND } from '../../base/time.ts';
 import { readDraft, textsOf } from '../files/drafts.ts';
 import type { SetContents } from '../layout.ts';
 import { mergeStates } from '../merge.ts';
-import { parseState, type State } from '../state.ts';
+import { isDeployOwed, parseState, type State } from '../state.ts';
 import type { CertificateFolder, Lease, StoredCertificate } from '../store.ts';
 import { received, sharedPart } from '../transitions.ts';
 import type { Leases, RowLease } from './lease.ts';
@@ -210,7 +210,7 @@ export class SharedCertificate implements StoredCertificate {
   async #reportCopy(): Promise<void> {
     const { live } = this.state;
     if (!live || live.serial !== this.#row?.serial) return;
-    const isDeployed = live.deployOwed === undefined && !live.reloadOwed;
+    const isDeployed = !isDeployOwed(this.state);
     if (this.#row.copy_serial === live.serial && this.#row.is_deployed === isDeployed) return;
     await this.#rows.reportCopy(this.#alias, live.serial, isDeployed);
     this.#wrote({ copy_serial: live.serial, is_deployed: isDeployed });

@@ -2,10 +2,10 @@
 import { constants, type Stats } from 'node:fs';
 import type { FileHandle } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { AcmeError, codeOf } from '../../base/errors.ts';
-import { isRefused, type Owner } from '../../base/fs/disk.ts';
-import { groupId, mayGiveTo, userId } from '../../base/fs/ids.ts';
-import type { Copy } from '../settings.ts';
+import { AcmeError, codeOf } from '../../../base/errors.ts';
+import { isRefused, type Owner } from '../../../base/fs/disk.ts';
+import { groupId, mayGiveTo, userId } from '../../../base/fs/ids.ts';
+import type { Copy } from '../../settings.ts';
 
 export interface Ownership {
   uid?: number;

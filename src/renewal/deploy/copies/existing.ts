@@ -1,12 +1,12 @@
 // A copy's path may be one that another client writes too, as certbot's live/ is after an import.
-import type { Context } from '../../base/context.ts';
-import { attempt } from '../../base/errors.ts';
-import type { CertificateFacts } from '../../pki/certificate.ts';
-import { splitChain } from '../../pki/pem.ts';
-import type { SetFile } from '../../store/layout.ts';
-import type { CertificateFolder } from '../../store/store.ts';
-import type { Copy } from '../settings.ts';
-import { contentOf } from './copy-file.ts';
+import type { Context } from '../../../base/context.ts';
+import { attempt } from '../../../base/errors.ts';
+import type { CertificateFacts } from '../../../pki/certificate.ts';
+import { splitChain } from '../../../pki/pem.ts';
+import type { SetFile } from '../../../store/layout.ts';
+import type { CertificateFolder } from '../../../store/store.ts';
+import type { Copy } from '../../settings.ts';
+import { contentOf } from './write.ts';
 
 const HOLDS_CERTIFICATE: readonly SetFile[] = ['cert.pem', 'fullchain.pem', 'combined.pem'];
 const PRIVATE_KEY = /-----BEGIN ([A-Z ]*PRIVATE KEY)-----.*?-----END \1-----/gs;
@@ -21,7 +21,7 @@ export async function findNewer(
     const [leaf] = splitChain(contentOf(copy.to)?.toString() ?? '');
     // One of our own can seem newer than its successor, since CAs backdate by different amounts.
     if (!leaf || folder.history('cert').some((text) => splitChain(text)[0] === leaf)) continue;
-    const { factsOf, readCertificate } = await import('../../pki/certificate.ts');
+    const { factsOf, readCertificate } = await import('../../../pki/certificate.ts');
     const theirs = attempt(() => factsOf(readCertificate(leaf)));
     if (!theirs || theirs.selfSigned || !ours.names.every((name) => theirs.names.includes(name))) continue;
     if (theirs.notBefore > ours.notBefore && theirs.notAfter > ours.notAfter) return copy;

@@ -1,25 +1,25 @@
 // The `install` setting: copies of a certificate's files, kept in step with the live set.
 import { statSync } from 'node:fs';
-import { checksumOf } from '../../base/checksum.ts';
-import type { Context } from '../../base/context.ts';
-import { AcmeError, attempt, toAcmeError } from '../../base/errors.ts';
-import { entryAt } from '../../base/fs/disk.ts';
-import type { CertificateFolder, StoredCertificate } from '../../store/store.ts';
-import { copiesSeen } from '../../store/transitions.ts';
-import { damageOf } from '../plan/causes.ts';
-import type { Copy, DeploySettings } from '../settings.ts';
-import { contentOf, type Draft, draftCopy } from './copy-file.ts';
-import { findNewer, rescueKeys } from './others-files.ts';
+import { checksumOf } from '../../../base/checksum.ts';
+import type { Context } from '../../../base/context.ts';
+import { AcmeError, attempt, toAcmeError } from '../../../base/errors.ts';
+import { entryAt } from '../../../base/fs/disk.ts';
+import type { CertificateFolder, StoredCertificate } from '../../../store/store.ts';
+import { copiesSeen } from '../../../store/transitions.ts';
+import { damageOf } from '../../plan/causes.ts';
+import type { Copy, DeploySettings } from '../../settings.ts';
+import { findNewer, rescueKeys } from './existing.ts';
+import { contentOf, type Draft, draftCopy } from './write.ts';
 
-type Installing = { alias: string; settings: DeploySettings };
+type InstallSpec = { alias: string; settings: DeploySettings };
 
 /** With {alias} filled in. */
-export function copiesOf({ alias, settings }: Installing): Copy[] {
+export function copiesOf({ alias, settings }: InstallSpec): Copy[] {
   return settings.install.map((copy) => ({ ...copy, to: copy.to.replaceAll('{alias}', () => alias) }));
 }
 
-/** Stands for the setting, and for what lies at each of its paths. */
-export function copiesFingerprint(spec: Installing): string {
+/** A hash of the setting, and of the file that lies at each of its paths. */
+export function copiesFingerprint(spec: InstallSpec): string {
   const describe = (copy: Copy): string => {
     const { uid, gid, mode } = attempt(() => statSync(copy.to)) ?? {};
     return JSON.stringify([copy, uid, gid, mode, contentOf(copy.to)?.toString('latin1')]);
@@ -32,19 +32,15 @@ export function copiesFingerprint(spec: Installing): string {
  * so none is replaced until all have been written.
  */
 export async function installCopies(
-  spec: Installing,
+  spec: InstallSpec,
   certificate: StoredCertificate,
   beforeChange: () => Promise<void>,
   context: Context,
 ): Promise<void> {
-  const {
-    folder,
-    state: { live },
-  } = certificate;
-  if (live?.deployOwed === undefined && live?.copies === copiesFingerprint(spec)) return;
-  // What a deploy did to the files is no reason to reissue, and none to spread it either.
+  const { folder, state } = certificate;
+  // A hook may have moved the key or emptied the chain. That must not spread to the copies.
   const { live: actual } = await folder.inspect();
-  if (typeof actual === 'string' || damageOf(actual, live?.foreignCsr)) {
+  if (typeof actual === 'string' || damageOf(actual, state.live?.foreignCsr)) {
     context.log.warn('the copies are left as they are, since a deploy has moved or changed the files');
     return certificate.apply(copiesSeen(copiesFingerprint(spec)));
   }
@@ -81,14 +77,14 @@ async function replaceAll(
       if (!content && entryAt(copy.to))
         context.log.warn(`${copy.to} is left as it is: there is no ${copy.file} to copy`);
       else {
-        const draft = await naming(copy, () => draftCopy(copy, content, folder.paths));
+        const draft = await withPathInError(copy, () => draftCopy(copy, content, folder.paths));
         if (draft) drafts.set(copy, draft);
       }
     }
     if ([...drafts.values()].some(({ hasNewContent }) => hasNewContent)) await beforeChange();
     for (const copy of drafts.keys()) await rescueKeys(copy, folder, context);
     for (const [copy, draft] of drafts) {
-      await naming(copy, draft.commit);
+      await withPathInError(copy, draft.commit);
       context.log.done(`installed ${copy.file} as ${copy.to}`);
     }
   } finally {
@@ -96,11 +92,11 @@ async function replaceAll(
   }
 }
 
-async function naming<T>({ to }: Copy, step: () => Promise<T>): Promise<T> {
+async function withPathInError<T>({ to }: Copy, step: () => Promise<T>): Promise<T> {
   try {
     return await step();
   } catch (cause) {
-    const { message, hint } = toAcmeError(cause);
+    const { message, advice: hint } = toAcmeError(cause);
     throw new AcmeError('system', `cannot install ${to}: ${message}`, { hint, cause });
   }
 }

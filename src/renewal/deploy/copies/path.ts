@@ -1,10 +1,10 @@
 // Where a copy really goes.
 import { existsSync, lstatSync, readlinkSync, realpathSync } from 'node:fs';
 import { join } from 'node:path';
-import { AcmeError } from '../../base/errors.ts';
-import { MAX_LINKS, makeFolder, type Owner, PRIVATE } from '../../base/fs/disk.ts';
-import { processIds, readProc } from '../../base/processes.ts';
-import type { Layout } from '../../store/layout.ts';
+import { AcmeError } from '../../../base/errors.ts';
+import { MAX_LINKS } from '../../../base/fs/disk.ts';
+import { processIds, readProc } from '../../../base/processes.ts';
+import type { Layout } from '../../../store/layout.ts';
 
 /** A link on the way is followed if root or we made it. Anyone else's could lead our key to any place that we may write. */
 export function behindLinks(path: string): string {
@@ -52,9 +52,4 @@ export function isBindMounted(path: string): boolean {
       const [, , , root = '/', mountPoint] = line.split(' ');
       return mountPoint === escaped || (root !== '/' && (escaped.endsWith(root) || root.endsWith(escaped)));
     });
-}
-
-/** Whatever the umask, since each file has a mode of its own, and its owner must be able to reach it. */
-export async function makeFolders(folder: string, owner: Owner | undefined): Promise<void> {
-  await makeFolder(folder, { ...PRIVATE, owner }, 0o755);
 }

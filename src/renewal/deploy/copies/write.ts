@@ -1,17 +1,17 @@
 // Writing one copy, so that nobody reads half of it.
 import { promises as fs, lstatSync, readFileSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { AcmeError, attempt } from '../../base/errors.ts';
-import { remove, sync, temporaryName } from '../../base/fs/disk.ts';
-import { ownerToKeep } from '../../base/fs/owner.ts';
-import type { Layout } from '../../store/layout.ts';
-import type { Copy } from '../settings.ts';
-import { fits, mustOverwrite, type Ownership, ownershipFor, setOwnership } from './copy-access.ts';
-import { behindLinks, isBindMounted, makeFolders, refuseStoredFile } from './copy-path.ts';
+import { AcmeError, attempt } from '../../../base/errors.ts';
+import { makeFolder, PRIVATE, remove, sync, temporaryName } from '../../../base/fs/disk.ts';
+import { ownerToKeep } from '../../../base/fs/owner.ts';
+import type { Layout } from '../../../store/layout.ts';
+import type { Copy } from '../../settings.ts';
+import { fits, mustOverwrite, type Ownership, ownershipFor, setOwnership } from './access.ts';
+import { behindLinks, isBindMounted, refuseStoredFile } from './path.ts';
 
 /** A copy that is ready to take its place. */
 export interface Draft {
-  /** As opposed to only another owner or mode. */
+  /** False if only its owner or mode changes. */
   hasNewContent: boolean;
   commit(): Promise<void>;
   /** Harmless after `commit`. */
@@ -28,9 +28,10 @@ export async function draftCopy(copy: Copy, content: Buffer | undefined, source:
   if (!content) throw new AcmeError('system', `there is no ${copy.file} to copy`);
   const path = behindLinks(copy.to);
   refuseStoredFile(path, source);
-  // What root makes for a user's tree, that user's own job must be able to replace.
+  // If root runs in a user's tree, the copy is given to that user, or the user's own job could not replace it.
   const treeOwner = ownerToKeep(source.folder);
-  await makeFolders(dirname(path), treeOwner);
+  // Open to all whatever the umask: each file has a mode of its own, and its owner must be able to reach it.
+  await makeFolder(dirname(path), { ...PRIVATE, owner: treeOwner }, 0o755);
   const existing = lstatSync(path, { throwIfNoEntry: false });
   if (existing && !existing.isFile())
     throw new AcmeError('system', 'it is not a file', { hint: 'Give "to" the name of a file.' });
