@@ -8,20 +8,20 @@ import type { TxtRecord } from './dns/provider.ts';
 import type { Leftover, OpenChallenges } from './open-challenges.ts';
 import type { ChallengeSettings } from './settings.ts';
 
-interface Choice {
+interface CertificateChallenges {
   settings: ChallengeSettings & { alpnDir: string };
   names?: readonly string[];
 }
 
-/** A note may come from a store that others write to, so only what today's settings reach is touched. */
-export async function cleanUpLeftovers<C extends Choice>(
+/** Others may write to the store, so a note is acted on only if it names a folder or provider of today's settings. */
+export async function cleanUpLeftovers<C extends CertificateChallenges>(
   open: OpenChallenges,
   choices: readonly C[],
   removeRecord: (choice: C, record: TxtRecord) => Promise<void>,
   { log, signal }: Context,
 ): Promise<void> {
-  /** Returns whether the note has served its purpose. */
-  async function takeDown({ published, isThisHost }: Leftover): Promise<boolean> {
+  /** Returns whether the note can be deleted. */
+  async function withdraw({ published, isThisHost }: Leftover): Promise<boolean> {
     if (published.kind === 'dns') {
       const able = choices.filter(({ settings }) => settings.dnsProvider === published.provider);
       // Certificates can have different credentials for one provider.
@@ -53,7 +53,7 @@ export async function cleanUpLeftovers<C extends Choice>(
   }
 
   for (const leftover of await open.leftovers().catch(warn)) {
-    await takeDown(leftover)
+    await withdraw(leftover)
       .then((isDone) => (isDone ? open.forget(leftover) : undefined))
       .catch(warn);
   }

@@ -9,29 +9,29 @@ import type { ChallengeSettings } from './settings.ts';
 import { type Listen, listen } from './socket.ts';
 
 type ListenerType = 'http-01' | 'tls-alpn-01';
-type Reader = Pick<Notes, 'get'>;
+type NoteReader = Pick<Notes, 'get'>;
 
 interface Listener {
   solver: Solver;
   close(): Promise<void>;
 }
 
-interface Shared {
+interface SharedListener {
   turn: Semaphore;
-  /** The notes of each user, since a store is closed when its run ends. */
-  users: Reader[];
+  /** The notes of each run that uses the listener. The first run's store is closed when that run ends. */
+  users: NoteReader[];
   open?: Listener;
 }
 
-/** A port belongs to the process, so its runs share these. */
-const listeners = new Map<string, Shared>();
+/** A port can be bound only once, so all runs of this process share its listener. */
+const listeners = new Map<string, SharedListener>();
 
 /** Opens a listener, or joins the one that is open. It closes when the last user has closed it. */
-export function openListener(type: ListenerType, where: Listen, notes: Reader): Promise<Listener> {
+export function openListener(type: ListenerType, where: Listen, notes: NoteReader): Promise<Listener> {
   const shared = cached(
     listeners,
     JSON.stringify([type, where]),
-    (): Shared => ({ turn: new Semaphore(1), users: [] }),
+    (): SharedListener => ({ turn: new Semaphore(1), users: [] }),
   );
   const { turn, users } = shared;
   return turn.run(async () => {
@@ -52,7 +52,7 @@ export function openListener(type: ListenerType, where: Listen, notes: Reader): 
 }
 
 /** Keeps every `listen` port open until the returned function is called, to answer for other hosts between runs. */
-export async function keepListening(all: readonly ChallengeSettings[], notes: Reader): Promise<() => Promise<void>> {
+export async function keepListening(all: readonly ChallengeSettings[], notes: NoteReader): Promise<() => Promise<void>> {
   const held: Listener[] = [];
   const close = async (): Promise<void> => {
     for (const listener of held.splice(0)) await listener.close();
@@ -68,7 +68,7 @@ export async function keepListening(all: readonly ChallengeSettings[], notes: Re
   return close;
 }
 
-async function responder(type: ListenerType, notes: Reader): Promise<{ solver: Solver; accept(socket: Socket): void }> {
+async function responder(type: ListenerType, notes: NoteReader): Promise<{ solver: Solver; accept(socket: Socket): void }> {
   if (type === 'tls-alpn-01') return (await import('./tls-alpn.ts')).alpnResponder(notes);
   const solver = new HttpResponder(notes);
   const server = createServer(solver.handle);

@@ -1,4 +1,5 @@
-// What is published right now, kept as notes: any process can answer for it, and a later run can take it down.
+// Each published challenge has a note in the store, so that any process can answer for it, and so that the run after
+// a kill can remove it.
 import { randomUUID } from 'node:crypto';
 import * as v from 'valibot';
 import type { Proof, Solver } from '../acme/solver.ts';
@@ -12,8 +13,8 @@ const PREFIX = 'cleanup ';
 const CLAIM = 'claim dns slots';
 /** Long enough for a monthly cron job to find it. */
 const LIFETIME = 40 * DAY;
-/** A process that lives on may have lost the store before it could remove its note. */
-const LONGEST_SILENCE = 2 * MINUTE;
+/** An older note counts as left over even if its process is alive, which may have lost the store before removing it. */
+const MAX_HEARTBEAT_AGE = 2 * MINUTE;
 
 const PublishedSchema = v.variant('kind', [
   v.object({ kind: v.literal('http-01'), answer: v.string(), file: v.optional(v.string()) }),
@@ -43,7 +44,7 @@ export async function findPublished(notes: Pick<Notes, 'get'>, id: string): Prom
   return v.is(ChallengeSchema, note) ? note.published : undefined;
 }
 
-/** One run's notes. They are touched while it lives, since another host cannot see its process. */
+/** One run's notes. Each gets a heartbeat, since another host cannot tell otherwise whether the run is alive. */
 export class OpenChallenges {
   readonly #notes: Notes;
   readonly #holder = { run: randomUUID(), process: thisProcess() };
@@ -55,26 +56,26 @@ export class OpenChallenges {
     this.#notes = notes;
   }
 
-  /** Call it before publishing, so that a kill leaves nothing unnoted. */
+  /** Call it before publishing, so that a kill leaves no challenge without a note. */
   async add(id: string, published: Published): Promise<void> {
     await this.#notes.update(PREFIX + id, () => this.#touched({ published }));
     this.#keepAlive(PREFIX + id);
   }
 
-  /** If `takeDown` fails, the note stays as a leftover. */
-  async remove(id: string, takeDown: () => Promise<void> | void): Promise<void> {
+  /** If `withdraw` fails, the note stays as a leftover. */
+  async remove(id: string, withdraw: () => Promise<void> | void): Promise<void> {
     const key = PREFIX + id;
     try {
-      await takeDown();
+      await withdraw();
     } catch (error) {
-      await this.#letGo(key, (note) => ({ value: { ...note, touched: 0 }, expires: Date.now() + LIFETIME }));
+      await this.#release(key, (note) => ({ value: { ...note, touched: 0 }, expires: Date.now() + LIFETIME }));
       throw error;
     }
-    await this.#letGo(key, () => undefined);
+    await this.#release(key, () => undefined);
   }
 
   /** The same solver, with a note for each proof while it is published. */
-  around(solver: Solver, describe: (proof: Proof) => { id: string; published: Published }): Solver {
+  withNotes(solver: Solver, describe: (proof: Proof) => { id: string; published: Published }): Solver {
     return {
       type: solver.type,
       slot: solver.slot?.bind(solver),
@@ -90,7 +91,7 @@ export class OpenChallenges {
   /** What runs that have ended left behind. Another process's open challenge is not among them. */
   async leftovers(): Promise<Leftover[]> {
     return [...(await this.#notes.list(PREFIX))].flatMap(([key, note]) => {
-      if (!v.is(ChallengeSchema, note) || holderOf(note)) return [];
+      if (!v.is(ChallengeSchema, note) || livingHolderOf(note)) return [];
       const isThisHost = note.process.host === this.#holder.process.host;
       return { id: key.slice(PREFIX.length), published: note.published, isThisHost };
     });
@@ -99,7 +100,7 @@ export class OpenChallenges {
   forget({ id }: Leftover): Promise<void> {
     return this.#change(
       PREFIX + id,
-      (note) => !holderOf(note),
+      (note) => !livingHolderOf(note),
       () => undefined,
     );
   }
@@ -115,7 +116,7 @@ export class OpenChallenges {
     });
     return () =>
       this.#claiming.run(async () => {
-        if (--this.#claimants === 0) await this.#letGo(CLAIM, () => undefined);
+        if (--this.#claimants === 0) await this.#release(CLAIM, () => undefined);
       });
   }
 
@@ -123,7 +124,7 @@ export class OpenChallenges {
     for (let tries = 0; ; tries++) {
       let other: string | undefined;
       await this.#notes.update(CLAIM, (note) => {
-        other = v.is(HolderSchema, note) && note.run !== this.#holder.run ? holderOf(note) : undefined;
+        other = v.is(HolderSchema, note) && note.run !== this.#holder.run ? livingHolderOf(note) : undefined;
         return other ? unchanged(note) : this.#touched({});
       });
       if (!other) return this.#keepAlive(CLAIM);
@@ -142,7 +143,7 @@ export class OpenChallenges {
     cached(this.#heartbeats, key, () => setInterval(touch, 2 * HEARTBEAT).unref());
   }
 
-  async #letGo(key: string, change: (note: Holder) => Note | undefined): Promise<void> {
+  async #release(key: string, change: (note: Holder) => Note | undefined): Promise<void> {
     clearInterval(this.#heartbeats.get(key));
     if (this.#heartbeats.delete(key)) await this.#changeOwn(key, change);
   }
@@ -162,8 +163,8 @@ export class OpenChallenges {
 type Holder = v.InferOutput<typeof HolderSchema>;
 
 /** Describes the process that holds a note; undefined if it is gone. */
-function holderOf({ process, touched }: Holder): string | undefined {
-  return Date.now() - touched < LONGEST_SILENCE ? livingHolder(JSON.stringify(process), touched)?.name : undefined;
+function livingHolderOf({ process, touched }: Holder): string | undefined {
+  return Date.now() - touched < MAX_HEARTBEAT_AGE ? livingHolder(JSON.stringify(process), touched)?.name : undefined;
 }
 
 function unchanged(value: unknown): Note {

@@ -15,14 +15,15 @@ export interface ChallengeSettings extends ProviderSettings {
   dnsTimeout?: number;
 }
 
-/** How long to wait for a record: while its name servers lack it, and while none of them answers. */
 export interface DnsWait {
+  /** How long to wait for a record that its name servers lack. */
   timeout: number;
-  blind: number;
+  /** How long to wait while none of them answers. */
+  unansweredTimeout: number;
 }
 
 /** Without `dns.timeout`. When nobody answers, waiting longer teaches us nothing, and most records have spread by then. */
-export const USUAL_DNS_WAIT: DnsWait = { timeout: 180 * SECOND, blind: 15 * SECOND };
+export const DEFAULT_DNS_WAIT: DnsWait = { timeout: 180 * SECOND, unansweredTimeout: 15 * SECOND };
 
 export const DNS_CHALLENGES = ['dns-01', 'dns-account-01'];
 

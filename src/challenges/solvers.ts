@@ -8,8 +8,7 @@ import { memoryNotes } from '../store/memory-notes.ts';
 import type { Notes } from '../store/store.ts';
 import { CaCache } from './dns/ca-cache.ts';
 import type { DnsProvider, TxtRecord } from './dns/provider.ts';
-import type { DnsSolver } from './dns/solver.ts';
-import type { DnsTools } from './dns/tools.ts';
+import type { DnsSolver, DnsTools } from './dns/solver.ts';
 import { httpNote } from './http-responder.ts';
 import { openListener } from './listeners.ts';
 import { OpenChallenges } from './open-challenges.ts';
@@ -66,9 +65,14 @@ export class Solvers {
   }
 
   async useDns<T>(choice: SolverChoice, context: Context, task: Task<DnsSolver, T>): Promise<T> {
-    const { withDnsSolver } = await import('./dns/solver.ts');
-    const tools = await this.#dnsToolsFor(choice, context);
-    return withDnsSolver(choice.settings, { ...tools, open: this.#open, caCache: this.#caCache }, context, task);
+    const { createDnsTools, withDnsSolver } = await import('./dns/solver.ts');
+    const { settings, http } = choice;
+    const { plugged, notes, env, baseDir } = this.#options;
+    const forProvider = { clock: context.clock, log: context.log, http, env, baseDir, hookTimeout: settings.hookTimeout };
+    const tools = await cached(this.#dnsTools, settings, () =>
+      createDnsTools(settings, { plugged, notes, open: this.#open }, forProvider),
+    );
+    return withDnsSolver(settings, { ...tools, open: this.#open, caCache: this.#caCache }, context, task);
   }
 
   /** Takes down what a killed run left published. What fails is a warning, and is tried again by the next run. */
@@ -83,7 +87,7 @@ export class Solvers {
     const { notes, httpFallback } = this.#options;
     if (settings.listen) {
       const { solver, close } = await openListener('http-01', settings.listen, notes);
-      return task(open.around(solver, httpNote)).finally(close);
+      return task(open.withNotes(solver, httpNote)).finally(close);
     }
     const folders = new Set(
       names.length > 0 ? names.map((name) => wellKnownFor(name, settings)) : [settings.wellknown],
@@ -94,7 +98,7 @@ export class Solvers {
       return folder && join(folder, token);
     };
     // With neither a folder nor a fallback, the hook does the publishing.
-    return task(open.around(wellKnownSolver(fileFor, httpFallback), (proof) => httpNote(proof, fileFor(proof))));
+    return task(open.withNotes(wellKnownSolver(fileFor, httpFallback), (proof) => httpNote(proof, fileFor(proof))));
   }
 
   async #useAlpn<T>(
@@ -103,17 +107,8 @@ export class Solvers {
     task: Task<Solver, T>,
   ): Promise<T> {
     const { alpnFileSolver, alpnNote } = await import('./tls-alpn.ts');
-    if (!listen) return task(open.around(alpnFileSolver(alpnDir), (proof) => alpnNote(proof, alpnDir)));
+    if (!listen) return task(open.withNotes(alpnFileSolver(alpnDir), (proof) => alpnNote(proof, alpnDir)));
     const { solver, close } = await openListener('tls-alpn-01', listen, this.#options.notes);
-    return task(open.around(solver, alpnNote)).finally(close);
-  }
-
-  #dnsToolsFor({ settings, http }: SolverChoice, { clock, log }: Context): Promise<DnsTools> {
-    return cached(this.#dnsTools, settings, async () => {
-      const { dnsTools } = await import('./dns/tools.ts');
-      const { plugged, notes, env, baseDir } = this.#options;
-      const forProvider = { clock, log, http, env, baseDir, hookTimeout: settings.hookTimeout };
-      return dnsTools(settings, { plugged, notes, open: this.#open }, forProvider);
-    });
+    return task(open.withNotes(solver, alpnNote)).finally(close);
   }
 }

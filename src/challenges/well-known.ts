@@ -44,7 +44,7 @@ async function createBelowWebRoot(folder: string): Promise<void> {
   if (!folder.endsWith('/.well-known/acme-challenge') || !existsSync(dirname(dirname(folder)))) return;
   for (const path of [dirname(folder), folder]) {
     if (existsSync(path)) continue;
-    // Opened up before it gets its name: a run that died in between would leave it closed to the web server for good.
+    // The mode is set before the rename. Otherwise a kill in between would leave it closed to the web server for good.
     const draft = await fs.mkdtemp(`${path}.`);
     try {
       await fs.chmod(draft, 0o755);

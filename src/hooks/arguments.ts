@@ -8,7 +8,7 @@ const challenge = ({ domain, token, value, type }: ChallengeEvent): string[] => 
   type === 'tls-alpn-01' ? value.replace(/..(?!$)/g, '$&:') : value,
 ];
 
-/** What a program cannot work out from its arguments. It is the same for all challenges of one call. */
+/** The first labels of a TXT record's name, which a hook cannot work out from its arguments for dns-account-01. */
 export function eventVariables(event: HookEvents[EventName] | undefined): Record<string, string> {
   if (!event || !('recordName' in event) || !event.recordName) return {};
   return { RECORD_PREFIX: event.recordName.slice(0, -`.${event.domain}`.length) };

@@ -1,20 +1,9 @@
-import { messageOf } from '../base/errors.ts';
 import type { OldAccount, OldCertificate } from './model.ts';
 
 export interface ImportedAccount extends OldAccount {
   directoryUrl: string;
-  /** A CA's first account needs none. */
+  /** The value of the `account` setting. The first account at a CA needs none. */
   name?: string;
-}
-
-/** A certificate is worth having without its account, since any account can renew it. */
-export function orNoAccount<T>(read: () => T): { account?: T; notes: string[] } {
-  try {
-    return { account: read(), notes: [] };
-  } catch (error) {
-    const advice = 'Run "acme register --accept-terms", so that it has one to renew with.';
-    return { notes: [`its account was not imported: ${messageOf(error)}. ${advice}`] };
-  }
 }
 
 /** The distinct accounts of some certificates. */

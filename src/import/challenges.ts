@@ -3,11 +3,11 @@ import { existsSync } from 'node:fs';
 import { isAbsolute, join } from 'node:path';
 import { explain, invalidInput } from '../base/errors.ts';
 import { SECOND } from '../base/time.ts';
-import { USUAL_DNS_WAIT } from '../challenges/settings.ts';
+import { DEFAULT_DNS_WAIT } from '../challenges/settings.ts';
 import { formatAddress } from '../net/address.ts';
-import { Attachment, type Carried, combine, type Values } from './model.ts';
+import { GeneratedFile, type Translation, combine, type ConfigValues } from './model.ts';
 
-export interface CarriedChallenge extends Carried {
+export interface TranslatedChallenge extends Translation {
   isAnswered: boolean;
 }
 
@@ -15,20 +15,20 @@ export interface CarriedChallenge extends Carried {
  * A certificate whose challenge does not carry over is imported without one, and not disabled: each run then reports
  * it, where a disabled one would lapse in silence.
  */
-export function orUnanswered(type: 'http-01' | 'dns-01', carry: () => Partial<Carried>): CarriedChallenge {
+export function challengeOrTodo(type: 'http-01' | 'dns-01', translate: () => Partial<Translation>): TranslatedChallenge {
   const challenge = type === 'http-01' ? undefined : type;
   try {
-    return { ...combine({ settings: { challenge } }, carry()), isAnswered: true };
+    return { ...combine({ settings: { challenge } }, translate()), isAnswered: true };
   } catch (error) {
-    const note = `${explain(error).replace(/\.$/, '')}. Until then, "acme renew" reports this certificate as failed.`;
-    return { settings: { challenge }, hooks: [], notes: [note], isAnswered: false };
+    const todo = `${explain(error).replace(/\.$/, '')}. Until then, "acme renew" reports this certificate as failed.`;
+    return { settings: { challenge }, hooks: [], todos: [todo], isAnswered: false };
   }
 }
 
 export const HTTP_HINT = 'Set wellknown to the folder that your web server serves at /.well-known/acme-challenge/.';
 export const DNS_HINT = 'Set dns.provider, or a hook that sets the records; see docs/dns-providers.md.';
 
-export function webRoots(names: readonly string[], rootOf: (name: string) => string | undefined): Partial<Carried> {
+export function webRoots(names: readonly string[], rootOf: (name: string) => string | undefined): Partial<Translation> {
   const roots = names.map((name): [string, string] => {
     const root = rootOf(name);
     if (!root) throw invalidInput(`no web root is recorded for ${name}`, HTTP_HINT);
@@ -40,30 +40,30 @@ export function webRoots(names: readonly string[], rootOf: (name: string) => str
   const others = folders.filter(([, folder]) => folder !== wellknown);
   return {
     settings: { wellknown, wellknown_by_name: others.length > 0 ? Object.fromEntries(others) : undefined },
-    notes: [...new Set(roots.map(([, root]) => root))]
+    todos: [...new Set(roots.map(([, root]) => root))]
       .filter((root) => !existsSync(root))
       .map((root) => `the web root ${root} does not exist here. Create it, or correct wellknown.`),
   };
 }
 
-export function listener(host: string | undefined, port: string | number): Values {
+export function listener(host: string | undefined, port: string | number): ConfigValues {
   return { listen: formatAddress({ host: host ?? '', port: Number(port) }) };
 }
 
 /** How long the old client slept after setting a record. A time that we would wait in any case needs no setting. */
-export function dnsTimeout(seconds: string | undefined): Values {
-  return { 'dns.timeout': Number(seconds) * SECOND > USUAL_DNS_WAIT.blind ? Number(seconds) : undefined };
+export function dnsTimeout(seconds: string | undefined): ConfigValues {
+  return { 'dns.timeout': Number(seconds) * SECOND > DEFAULT_DNS_WAIT.unansweredTimeout ? Number(seconds) : undefined };
 }
 
 /** `plain` and `secrets` are the provider's own settings, by the last part of their keys. */
-export function dnsProvider(name: string, plain: Values, secrets: Record<string, string | undefined>): Values {
+export function dnsProvider(name: string, plain: ConfigValues, secrets: Record<string, string | undefined>): ConfigValues {
   const group = name.replace(/\W/g, '_');
   return Object.fromEntries([
     ['dns.provider', name],
     ...Object.entries(plain).map(([key, value]) => [`${group}.${key}`, value]),
     ...Object.entries(secrets).map(([key, secret]) => [
       `${group}.${key}_file`,
-      secret ? new Attachment(`secrets/${name}.${key}`, `${secret}\n`) : undefined,
+      secret ? new GeneratedFile(`secrets/${name}.${key}`, `${secret}\n`) : undefined,
     ]),
   ]);
 }

@@ -1,9 +1,9 @@
 // config.yaml and domains.txt, as a person would have written them.
 import { Document, isMap, isScalar, Scalar, visit } from 'yaml';
 import { printable } from '../base/text.ts';
-import type { OldCertificate, Value, Values } from './model.ts';
+import type { OldCertificate, Value, ConfigValues } from './model.ts';
 
-type Listed = Pick<OldCertificate, 'alias' | 'set' | 'settings' | 'notes'>;
+type Listed = Pick<OldCertificate, 'alias' | 'set' | 'settings' | 'todos'>;
 
 const COMMANDS = ['before_order', 'after_order', 'reload'];
 /** At the top level, these would also apply to certificates that are added later. */
@@ -34,7 +34,7 @@ export function configText(origin: string, certificates: readonly Listed[]): str
       map.flow = typeof key === 'number';
     },
     Scalar(_, scalar) {
-      // Only as escapes do tabs and unusual spaces survive the mending that a hand-written file gets.
+      // Reading a config replaces tabs and unusual spaces, so they survive only as escapes.
       if (/[^\n -~]/.test(String(scalar.value))) scalar.type = Scalar.QUOTE_DOUBLE;
     },
   });
@@ -42,7 +42,7 @@ export function configText(origin: string, certificates: readonly Listed[]): str
   for (const [index, { key }] of (isMap(section) ? section.items : []).entries()) {
     if (!isScalar(key)) continue;
     key.spaceBefore = index > 0;
-    key.commentBefore = certificates[index]?.notes.map((note) => ` To do: ${printable(note)}`).join('\n');
+    key.commentBefore = certificates[index]?.todos.map((todo) => ` To do: ${printable(todo)}`).join('\n');
   }
   const text = document.toString({ lineWidth: 0, doubleQuotedAsJSON: true });
   return text.replace(/[\u007f-\u00a0\u2000-\u206f\u3000\ufeff]/g, escapeCharacter).replace(/^certificates:/m, '\n$&');
@@ -52,14 +52,14 @@ function escapeCharacter(character: string): string {
   return `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`;
 }
 
-function filter(settings: Values, keeps: (key: string, value: Value) => boolean): Values {
+function filter(settings: ConfigValues, keeps: (key: string, value: Value) => boolean): ConfigValues {
   return Object.fromEntries(
     Object.entries(settings).filter(([key, value]) => value !== undefined && keeps(key, value)),
   );
 }
 
 /** The settings as config.yaml has them. */
-export function nested(settings: Values): Record<string, unknown> {
+export function nested(settings: ConfigValues): Record<string, unknown> {
   const root: Record<string, unknown> = {};
   for (const [key, value] of Object.entries(settings)) {
     if (value === undefined) continue;

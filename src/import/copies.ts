@@ -1,4 +1,4 @@
-// Which of the old client's paths we take on.
+// Services read the old client's files. This decides which of those paths go into each certificate's `install`.
 import { existsSync, statSync } from 'node:fs';
 import { attempt } from '../base/errors.ts';
 import { placeBehind } from '../config/copies.ts';
@@ -15,7 +15,7 @@ interface Claim extends Copy {
  * A path goes to one certificate: two would replace each other's file, and reload, on every run. That happens to
  * whoever installed an RSA certificate and later an EC one to the same place.
  */
-export function chooseCopies(certificates: readonly OldCertificate[]): Pick<OldCertificate, 'copies' | 'notes'>[] {
+export function chooseCopies(certificates: readonly OldCertificate[]): Pick<OldCertificate, 'copies' | 'todos'>[] {
   const claims = certificates.map((certificate) =>
     certificate.copies.map(({ file, to }): Claim => {
       const isCurrent = attempt(() => readOldFile(to).equals(certificate.set.contents[file])) ?? false;
@@ -23,7 +23,7 @@ export function chooseCopies(certificates: readonly OldCertificate[]): Pick<OldC
     }),
   );
   const age = ({ certificate }: Claim): number => certificate.set.facts.notBefore;
-  // All of a certificate's paths rank alike, since two certificates may well have the same chain, or the same key.
+  // One matching file proves nothing, since two certificates may have the same chain or key. All of them must match.
   const holdsOwn = new Set(
     claims.flatMap((own) => (own.every(({ isCurrent }) => isCurrent) ? own.map(({ certificate }) => certificate) : [])),
   );
@@ -34,38 +34,38 @@ export function chooseCopies(certificates: readonly OldCertificate[]): Pick<OldC
   }
 
   return claims.map((own) => {
-    const chosen: Pick<OldCertificate, 'copies' | 'notes'> = { copies: [], notes: [] };
+    const chosen: Pick<OldCertificate, 'copies' | 'todos'> = { copies: [], todos: [] };
     for (const claim of own) {
       const { file, to } = claim;
       const owner = owners.get(placeBehind(claim.to)) ?? claim;
       if (/\{(alias|domain)\}/.test(to) || to !== to.trim() || to.endsWith('/')) {
-        chosen.notes.push(`install cannot name "${to}", so it gets no new ${file}. Give the service another path.`);
+        chosen.todos.push(`install cannot name "${to}", so it gets no new ${file}. Give the service another path.`);
       } else if (owner === claim) {
-        const mode = openModeOf(claim);
+        const mode = worldReadableKeyMode(claim);
         chosen.copies.push({ file, to, ...(mode && { mode }) });
         if (mode)
-          chosen.notes.push(`${to} is open to all users. Unless a service needs that, take its mode out of install.`);
+          chosen.todos.push(`${to} is open to all users. Unless a service needs that, take its mode out of install.`);
         if ((attempt(() => statSync(to).nlink) ?? 1) > 1)
-          chosen.notes.push(
+          chosen.todos.push(
             `${to} has hard links, which will keep the old ${file}. Add any that a service reads to install.`,
           );
-        if (!claim.isCurrent) chosen.notes.push(outOfStep(claim));
+        if (!claim.isCurrent) chosen.todos.push(staleCopyTodo(claim));
       } else if (owner.certificate !== claim.certificate || owner.file !== file) {
         const other = `${owner.file} of ${owner.certificate.alias}`;
-        chosen.notes.push(`${to} gets the ${other}, and so not this ${file}. Change install if that is wrong.`);
+        chosen.todos.push(`${to} gets the ${other}, and so not this ${file}. Change install if that is wrong.`);
       }
     }
     return chosen;
   });
 }
 
-/** Unless it is given the mode, install closes such a key, and so to any service that is not root. */
-function openModeOf({ file, to }: Copy): string | undefined {
+/** The mode of a key that all users can read. Without it, `install` would close the key to a service that needs it. */
+function worldReadableKeyMode({ file, to }: Copy): string | undefined {
   const mode = attempt(() => statSync(to).mode & 0o777) ?? 0;
   return file === 'privkey.pem' && mode & 0o007 ? `0${mode.toString(8)}` : undefined;
 }
 
-function outOfStep({ file, to }: Copy): string {
+function staleCopyTodo({ file, to }: Copy): string {
   const state = existsSync(to) ? `differs from its ${file}` : 'does not exist';
   const advice = 'If it is not wanted, or a command of yours edits or moves it, take it out of install.';
   return `${to} ${state}, so the next run writes it and reloads. ${advice}`;

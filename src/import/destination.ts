@@ -8,12 +8,12 @@ import { readConfiguration } from '../config/load.ts';
 import { openStore } from '../store/open.ts';
 import type { Store } from '../store/store.ts';
 import { configText, domainsText } from './config-text.ts';
-import { Attachment, PEM_FILES } from './model.ts';
+import { GeneratedFile, PEM_FILES } from './model.ts';
 import type { Plan } from './plan.ts';
 
 export interface Destination {
   configFile: string;
-  /** The old tree's. */
+  /** The old client's folders, in which nothing may be written. */
   forbidden: readonly string[];
   /** For the config's first line. */
   origin: string;
@@ -22,7 +22,7 @@ export interface Destination {
 const ELSEWHERE = 'Import into a new folder: --config FOLDER/config.yaml.';
 
 export function refuseIfTaken(configFile: string): void {
-  if (entryAt(configFile)) throw inTheWay(configFile);
+  if (entryAt(configFile)) throw existsAlready(configFile);
 }
 
 /** Returns the files that it wrote beside the store. The config comes last, so an interrupted import can be repeated. */
@@ -37,17 +37,17 @@ export async function writeImport(
   const { config } = await readConfiguration({ need: 'settings', object: {}, env, cwd: folder, program: '' });
   const { settings } = config;
   const files = [
-    ...plan.attachments.map(({ path, text, mode }) => new Attachment(join(folder, path), text, mode)),
-    new Attachment(settings.domainsTxt, domainsText(plan.certificates), 0o644),
+    ...plan.generatedFiles.map(({ path, text, mode }) => new GeneratedFile(join(folder, path), text, mode)),
+    new GeneratedFile(settings.domainsTxt, domainsText(plan.certificates), 0o644),
     // Private, since people put tokens into their commands.
-    new Attachment(configFile, configText(origin, plan.certificates)),
+    new GeneratedFile(configFile, configText(origin, plan.certificates)),
   ];
   for (const path of [...files.map(({ path }) => path), settings.certsDir, settings.accountsDir]) {
-    const tree = forbidden.find((old) => `${realPlace(path)}/`.startsWith(join(realPlace(old), '/')));
+    const tree = forbidden.find((old) => `${realPath(path)}/`.startsWith(join(realPath(old), '/')));
     if (tree) throw invalidInput(`${path} is inside ${tree}, which the import leaves as it is`, ELSEWHERE);
   }
   const taken = files.find(({ path, text }) => entryAt(path) && attempt(() => readText(path)) !== text);
-  if (taken) throw inTheWay(taken.path);
+  if (taken) throw existsAlready(taken.path);
 
   await makeFolder(folder);
   const store = openStore(settings, {});
@@ -69,15 +69,15 @@ export async function writeImport(
 async function refuseIfStored(store: Store, { accounts, certificates }: Plan, context: Context): Promise<void> {
   for (const { key, ...name } of accounts) {
     await store.withAccount(name, context, async (stored) => {
-      if (stored.key !== undefined && stored.key !== key) throw inTheWay(stored.keyFile);
+      if (stored.key !== undefined && stored.key !== key) throw existsAlready(stored.keyFile);
     });
   }
   for (const { alias, set, nextKey } of certificates) {
     const { folder } = await store.open(alias, {}, context);
     const other = PEM_FILES.find((file) => folder.has(file) && !folder.read(file)?.equals(set.contents[file]));
-    if (other) throw inTheWay(folder.paths.live(other));
+    if (other) throw existsAlready(folder.paths.live(other));
     if (nextKey && (folder.read('privkey.roll.pem')?.toString() ?? nextKey) !== nextKey) {
-      throw inTheWay(folder.paths.live('privkey.roll.pem'));
+      throw existsAlready(folder.paths.live('privkey.roll.pem'));
     }
   }
 }
@@ -97,11 +97,11 @@ async function fill(store: Store, { accounts, certificates }: Plan, context: Con
   }
 }
 
-function inTheWay(path: string): Error {
+function existsAlready(path: string): Error {
   return invalidInput(`${path} exists already, and nothing was written`, ELSEWHERE);
 }
 
 /** With links followed, as far as the path exists. */
-function realPlace(path: string): string {
-  return attempt(() => realpathSync(path)) ?? join(realPlace(dirname(path)), basename(path));
+function realPath(path: string): string {
+  return attempt(() => realpathSync(path)) ?? join(realPath(dirname(path)), basename(path));
 }

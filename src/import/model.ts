@@ -2,19 +2,19 @@
 import type { CertificateFacts } from '../pki/certificate.ts';
 
 export interface OldTree {
-  /** Nothing is written inside these. */
+  /** The old client's folders. The import writes nothing inside them. */
   folders: string[];
-  /** Each is read by itself, so that a damaged one throws without taking the others along. */
+  /** Each is read by its own call, so that a damaged one does not stop the import of the others. */
   certificates: { name: string; read(): OldCertificate }[];
-  notes: string[];
+  todos: string[];
   /** What to do so that the old client stops renewing. */
-  stopping: string[];
+  stopCommands: string[];
 }
 
-export interface OldCertificate extends Carried {
-  /** What it would best be called; it may be taken, or unfit for a folder. */
+export interface OldCertificate extends Translation {
+  /** The old client's name for it, which may be taken, or unfit as a folder's name. */
   alias: string;
-  set: OldSet;
+  set: OldFiles;
   directoryUrl: string;
   account?: OldAccount;
   /** The paths that must keep getting each new certificate. */
@@ -27,7 +27,7 @@ export const PEM_FILES = ['privkey.pem', 'cert.pem', 'chain.pem', 'fullchain.pem
 
 export type PemFile = (typeof PEM_FILES)[number];
 
-export interface OldSet {
+export interface OldFiles {
   /** Byte for byte, so that the copies count as up to date. */
   contents: Record<PemFile, Buffer>;
   facts: CertificateFacts;
@@ -48,7 +48,7 @@ export interface Copy {
 }
 
 /** Text that goes into a private file beside the config. The setting's value is that file's path. */
-export class Attachment {
+export class GeneratedFile {
   readonly path: string;
   readonly text: string;
   readonly mode: number;
@@ -60,23 +60,24 @@ export class Attachment {
   }
 }
 
-export type Value = string | number | boolean | string[] | Attachment | Record<string, string> | Copy[];
+export type Value = string | number | boolean | string[] | GeneratedFile | Record<string, string> | Copy[];
 
-/** By their keys in config.yaml, with dots for nesting. */
-export type Values = Record<string, Value | undefined>;
+/** Settings by their keys in config.yaml, with dots for nesting. */
+export type ConfigValues = Record<string, Value | undefined>;
 
-export interface Carried {
-  settings: Values;
-  /** Programs of our making, for the `hook` setting. */
-  hooks: Attachment[];
+/** Some of the old client's settings, in our terms. */
+export interface Translation {
+  settings: ConfigValues;
+  /** Scripts that we generate, for the `hook` setting. */
+  hooks: GeneratedFile[];
   /** What did not carry over, each with what to do about it. */
-  notes: string[];
+  todos: string[];
 }
 
-export function combine(...parts: Partial<Carried>[]): Carried {
+export function combine(...parts: Partial<Translation>[]): Translation {
   return {
     settings: Object.assign({}, ...parts.map(({ settings }) => settings)),
     hooks: parts.flatMap(({ hooks }) => hooks ?? []),
-    notes: parts.flatMap(({ notes }) => notes ?? []),
+    todos: parts.flatMap(({ todos }) => todos ?? []),
   };
 }

@@ -6,7 +6,7 @@ import { factsOf, readCertificate } from '../pki/certificate.ts';
 import { isKeyFor, readKey } from '../pki/keys.ts';
 import { normalizeName } from '../pki/names.ts';
 import { isWholeChain, splitChain } from '../pki/pem.ts';
-import { type Copy, type OldSet, PEM_FILES, type PemFile } from './model.ts';
+import { type Copy, type OldFiles, PEM_FILES, type PemFile } from './model.ts';
 
 const MAX_BYTES = 1 << 20;
 
@@ -31,7 +31,7 @@ export function readOldText(file: string): string {
 }
 
 /** Throws unless the four files belong together. The names are the certificate's, whatever a config says. */
-export function readSet(paths: Record<PemFile, string>): OldSet {
+export function readCertificateFiles(paths: Record<PemFile, string>): OldFiles {
   const contents = {
     'cert.pem': readOldFile(paths['cert.pem']),
     'privkey.pem': readOldFile(paths['privkey.pem']),
@@ -56,13 +56,23 @@ export function readSet(paths: Record<PemFile, string>): OldSet {
   const facts = factsOf(leaf);
   if (facts.names.length === 0) throw invalidInput(`${paths['cert.pem']} is for no name`);
   const main = attempt(() => normalizeName(/^CN=(.*)$/m.exec(leaf.subject)?.[1] ?? ''));
-  return { contents, facts, names: withFirst(main, facts.names.map(normalizeName)) };
+  return { contents, facts, names: mainNameFirst(main, facts.names.map(normalizeName)) };
 }
 
-export function withFirst(main: string | undefined, names: readonly string[]): string[] {
+export function mainNameFirst(main: string | undefined, names: readonly string[]): string[] {
   return [...new Set(main !== undefined && names.includes(main) ? [main, ...names] : names)];
 }
 
 export function copiesTo(paths: Partial<Record<PemFile, string>>): Copy[] {
   return PEM_FILES.flatMap((file) => (paths[file] ? { file, to: paths[file] } : []));
+}
+
+/** A certificate is worth having without its account, since any account can renew it. */
+export function accountOrTodo<T>(read: () => T): { account?: T; todos: string[] } {
+  try {
+    return { account: read(), todos: [] };
+  } catch (error) {
+    const advice = 'Run "acme register --accept-terms", so that it has one to renew with.';
+    return { todos: [`its account was not imported: ${messageOf(error)}. ${advice}`] };
+  }
 }

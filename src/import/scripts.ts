@@ -1,8 +1,8 @@
 // The old client's commands, as the text of one of our settings.
 import { quote } from '../hooks/shell.ts';
-import { Attachment } from './model.ts';
+import { GeneratedFile } from './model.ts';
 
-export interface Surroundings {
+export interface ScriptEnvironment {
   variables?: Record<string, string>;
   folder?: string;
   /** The PATH that the old client saved. */
@@ -13,8 +13,8 @@ export interface Surroundings {
 const CRON_PATH = ['/usr/bin', '/bin'];
 const SYSTEM_PATH = ['/usr/local/sbin', '/usr/local/bin', '/usr/sbin', '/sbin'];
 
-/** Without it, cron would not find `service`, and a web server could not read a file that the command writes. */
-export function prologue(path = ''): string {
+/** Restores the old client's PATH and umask. Under cron's PATH `service` is not found, and our umask hides files. */
+export function pathAndUmask(path = ''): string {
   const folders = new Set([...path.split(':'), ...SYSTEM_PATH]);
   const more = [...folders].filter((folder) => folder.startsWith('/') && !CRON_PATH.includes(folder));
   return `umask 022; export PATH="$PATH":${quote(more.join(':'))}`;
@@ -23,22 +23,22 @@ export function prologue(path = ''): string {
 /** Each command runs even if an earlier one fails, as under the old clients, and any failure is the script's. */
 export function script(
   commands: readonly (string | undefined)[],
-  { variables = {}, folder, path }: Surroundings = {},
+  { variables = {}, folder, path }: ScriptEnvironment = {},
 ): string | undefined {
   const distinct = [...new Set(commands.flatMap((command) => command?.trim() || []))];
   if (distinct.length === 0) return undefined;
   return [
-    prologue(path),
+    pathAndUmask(path),
     ...Object.entries(variables).map(([name, value]) => `export ${name}=${quote(value)}`),
     ...(folder === undefined ? [] : [`cd ${quote(folder)} || exit`]),
     ...(distinct.length === 1
       ? distinct
-      : ['failed=0', ...distinct.map((command) => `${isolated(command)} || failed=$?`), 'exit $failed']),
+      : ['failed=0', ...distinct.map((command) => `${inSubshell(command)} || failed=$?`), 'exit $failed']),
   ].join('\n');
 }
 
 /** A command whose `exit`, `cd` or closing comment does not reach what follows it. */
-export function isolated(command: string): string {
+export function inSubshell(command: string): string {
   const isWords = /^([\w@+:,./ -]|'[^']*'|\\')+$/.test(command);
   return isWords && !/^(exit|exec|eval|return|cd|set|umask|\.)( |$)/.test(command)
     ? command
@@ -50,12 +50,12 @@ export const DEPLOYS_LATE =
   'its deploy commands are in reload, which runs after after_order. If after_order relies on them, move it to the end of reload.';
 
 /** For commands that must precede `after_order`, as `reload` does not. */
-export function deployHook(commands: string | undefined): Attachment[] {
+export function deployHook(commands: string | undefined): GeneratedFile[] {
   if (commands === undefined) return [];
   const text = `#!/bin/sh
 # Runs for each new certificate, once its copies are made and before after_order.
 [ "$1" = deploy_cert ] || exit 0
 ${commands}
 `;
-  return [new Attachment('hooks/deploy.sh', text, 0o700)];
+  return [new GeneratedFile('hooks/deploy.sh', text, 0o700)];
 }

@@ -5,9 +5,9 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { factsOfProcess } from '../../src/base/processes.ts';
 import { systemClock } from '../../src/base/time.ts';
-import { parseEnvFile, readEnvFile } from '../../src/challenges/dns/acme-sh/env-file.ts';
-import { folderFor, withFolder } from '../../src/challenges/dns/acme-sh/folder.ts';
-import { isBoundToFail, missingVariables } from '../../src/challenges/dns/acme-sh/script.ts';
+import { readEnvFile } from '../../src/hooks/acme-sh/assignments.ts';
+import { folderFor, withFolder } from '../../src/hooks/acme-sh/folder.ts';
+import { isBoundToFail, missingVariables } from '../../src/challenges/dns/providers/acme-sh-script.ts';
 import { acmeSh } from '../../src/challenges/dns/providers/acme-sh.ts';
 import { quote } from '../../src/hooks/shell.ts';
 import { installAcmeSh } from '../support/acme-sh.ts';
@@ -16,7 +16,7 @@ import { failureOf, providerTools, until, workspace } from '../support/index.ts'
 const record = { name: '_acme-challenge.a.test', value: '-value' };
 
 describe('env_file', () => {
-  const parse = (text: string) => parseEnvFile(text, (line) => `line ${line}`);
+  const parse = (text: string) => readEnvFile(workspace({ env: text }).path('env'));
 
   test.each([
     [`A='x y' # note\n\n# B=1\nexport B=a#b;C=`, { A: 'x y', B: 'a#b', C: '' }],
@@ -43,7 +43,7 @@ describe('env_file', () => {
     '. hunter2',
   ])('refuses %j by its line, without quoting it', async (line) => {
     const error = await failureOf((async () => parse(`OK=1\n${line}\n`))());
-    expect(error.message).toMatch(/^line 2: /);
+    expect(error.message).toMatch(/env:2: /);
     expect(inspect(error)).not.toContain('hunter2');
   });
 
@@ -170,7 +170,7 @@ describe('a call', () => {
   test('waits for its turn, also behind whoever else holds the folder', async () => {
     const { home, tools, folder, add } = setUp('echo in >>"$OUT"; sleep 0.05; echo out >>"$OUT"');
     let calls: Promise<unknown>[] = [];
-    await withFolder(folder, 0, tools, async () => {
+    await withFolder(folder, tools, async () => {
       calls = [add(), add(), add()];
       await systemClock.sleep(300);
       expect(home.read('out')).toBe('');

@@ -54,14 +54,14 @@ describe("acme.sh's conf files", () => {
     [`K='${base64("a'\nb")}'`, "a'\nb"],
     [`K='old'\nK=''`, undefined],
   ])('%j', (line, value) => {
-    const { values, notes } = readConf(fileWith(`#K='no'\n${line}\nNEXT='1'\n`));
-    expect([values.get('K'), values.get('NEXT'), notes]).toEqual([value, '1', []]);
+    const { values, todos } = readConf(fileWith(`#K='no'\n${line}\nNEXT='1'\n`));
+    expect([values.get('K'), values.get('NEXT'), todos]).toEqual([value, '1', []]);
   });
 
   test('says where the shell would have done more', () => {
-    const { values, notes } = readConf(fileWith('. /etc/tokens\nK="$HOME/x"\n'));
+    const { values, todos } = readConf(fileWith('. /etc/tokens\nK="$HOME/x"\n'));
     expect(values.get('K')).toBe('$HOME/x');
-    expect(notes).toEqual([expect.stringContaining(':1 is not NAME='), expect.stringContaining(':2: the $ or ` in K')]);
+    expect(todos).toEqual([expect.stringContaining(':1 is not NAME='), expect.stringContaining(':2: the $ or ` in K')]);
   });
 
   test('refuses a value that is cut off', () => {

@@ -1,4 +1,5 @@
-// The CA's resolver keeps what it saw at a record name for the TTL. Notes carry that over to later runs.
+// The CA's resolver caches a record for its TTL, and would miss a new value until then. So we note in the store when
+// the CA last looked at each name, and this run or a later one waits out the TTL.
 import * as v from 'valibot';
 import { cached } from '../../base/concurrency.ts';
 import { type Context, pause } from '../../base/context.ts';
@@ -6,8 +7,8 @@ import { MINUTE, SECOND } from '../../base/time.ts';
 import type { Notes } from '../../store/store.ts';
 import type { TxtRecord } from './provider.ts';
 
-/** DuckDNS's, for when no server told us. */
-const USUAL_TTL = MINUTE;
+/** For when no name server told us the TTL. It is DuckDNS's. */
+const DEFAULT_TTL = MINUTE;
 /** CAs cap how long their resolvers cache, so a zone's default of an hour need not be sat out. */
 const LONGEST_TTL = 5 * MINUTE;
 
@@ -17,7 +18,7 @@ const LookUpSchema = v.object({ at: v.number(), values: v.array(v.string()) });
 const keyOf = (name: string): string => `dns look-up ${name}`;
 
 /** unbound counts in whole seconds, and a CA's other vantage points look a little later. */
-function cacheTime(ttl = USUAL_TTL): number {
+function cacheTime(ttl = DEFAULT_TTL): number {
   return Math.min(ttl, LONGEST_TTL) * 1.05 + 2 * SECOND;
 }
 
@@ -38,7 +39,7 @@ export class CaCache {
     this.#published.get(name)?.delete(value);
   }
 
-  /** Waits until the CA has forgotten any answer without this value. Returns whether it got one lately. */
+  /** Waits until the CA has forgotten any answer without this value. Returns whether it had cached such an answer. */
   async waitOut(record: TxtRecord, findTtl: () => Promise<number | undefined>, context: Context): Promise<boolean> {
     const { clock } = context;
     let lookedAt = await this.#lastMiss(record);

@@ -10,7 +10,7 @@ export interface CnameChain {
   /** Where the CA's look-up ends today. */
   end: string;
   /** A name on the way that is a CNAME only because a wildcard covers it. A record set there would take its place. */
-  underWildcard?: string;
+  wildcardMatch?: string;
   /** Why we cannot tell whether the chain goes on from `end`. */
   failure?: AcmeError;
 }
@@ -29,19 +29,19 @@ export async function cnameChain(servers: NameServers, start: string, signal?: A
   }
 
   /** A wildcard does not reach below a name that exists (RFC 4592 §2.2.1), so that tells it from a written CNAME. */
-  async function isMadeUp(name: string, target: string): Promise<boolean> {
+  async function isFromWildcard(name: string, target: string): Promise<boolean> {
     const below = await targetOf(`_wildcard.${name}`);
     // With no answer, go by the target: a wildcard leads to a host, and no host's name begins with an underscore.
     return below instanceof AcmeError ? !target.startsWith('_') : below === target;
   }
 
   let end = start;
-  let underWildcard: string | undefined;
+  let wildcardMatch: string | undefined;
   for (let hop = 0; hop < MAX_CNAMES; hop++) {
     // DuckDNS has no CNAMEs, and its servers are slow to say so.
     const target = duckDnsSubdomain(end) ? undefined : await targetOf(end);
-    if (typeof target !== 'string') return { end, underWildcard, failure: target };
-    if (!underWildcard && (await isMadeUp(end, target))) underWildcard = end;
+    if (typeof target !== 'string') return { end, wildcardMatch, failure: target };
+    if (!wildcardMatch && (await isFromWildcard(end, target))) wildcardMatch = end;
     end = target;
   }
   throw new AcmeError('challenge-failed', `the CNAME records from ${start} form a loop`);

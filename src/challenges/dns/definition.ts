@@ -1,6 +1,6 @@
 // How a built-in DNS provider describes itself. config/ makes its settings' rows from this.
 import type { Context } from '../../base/context.ts';
-import type { AcmeError } from '../../base/errors.ts';
+import { type AcmeError, toAcmeError } from '../../base/errors.ts';
 import type { Address } from '../../net/address.ts';
 import type { HttpClient } from '../../net/http.ts';
 import type { Resolver } from '../../net/resolver.ts';
@@ -21,7 +21,7 @@ export interface ProviderSetting {
   /** A kind, or the words to choose from. */
   kind: keyof Kinds | readonly string[];
   about: string;
-  /** As it would be written. */
+  /** As it would be written in config.yaml. */
   default?: string;
   /** An environment variable that supplies the default. */
   fallback?: string;
@@ -46,7 +46,7 @@ export type Options<Settings extends Declared> = {
 export interface ProviderTools extends Pick<Context, 'clock' | 'log'> {
   http: HttpClient;
   resolver: Resolver;
-  /** As hooks get it. */
+  /** The environment that the user's programs get. */
   env: NodeJS.ProcessEnv;
   /** A provider may keep a private folder in it. */
   baseDir: string;
@@ -58,7 +58,7 @@ export interface ProviderDefinition<Settings extends Declared = Declared> {
   /** What `dns.provider` calls it. */
   name: string;
   settings: Settings;
-  /** What else it lacks, such as a program. Every run asks once the required settings are there, so it must be quick. */
+  /** What is wrong beyond a missing setting, such as a missing program. Every run calls this, so it must be quick. */
   unmet?(options: Options<Settings>): AcmeError[];
   /** @internal Its `remove` may be asked for a record that a killed run added. */
   create(options: Options<Settings>, tools: ProviderTools): DnsProvider | Promise<DnsProvider>;
@@ -69,4 +69,14 @@ export function defineProvider<const Settings extends Declared>(
   definition: ProviderDefinition<Settings>,
 ): ProviderDefinition<Settings> {
   return definition;
+}
+
+/** For `unmet`: what a check throws, if anything. */
+export function errorsOf(check: () => unknown): AcmeError[] {
+  try {
+    check();
+    return [];
+  } catch (error) {
+    return [toAcmeError(error)];
+  }
 }

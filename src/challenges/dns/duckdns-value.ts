@@ -8,15 +8,15 @@ import type { Resolver } from '../../net/resolver.ts';
 import type { Notes } from '../../store/store.ts';
 import type { NameServers } from './name-servers.ts';
 
-/** From one renewal to the next, with room to spare. */
+/** How long the user's value stays noted: from one renewal to the next, with room to spare. */
 const LIFETIME = 400 * DAY;
-/** DuckDNS's servers often answer SERVFAIL for a moment. Silent ones have used this up after one try. */
-const PATIENCE = 3 * SECOND;
+/** DuckDNS's servers often answer SERVFAIL for a moment, so we ask again for this long. */
+const RETRY_PERIOD = 3 * SECOND;
 
 /** A SHA-256 digest in base64url, whichever client left it there. */
-const isProof = (value: string): boolean => /^[\w-]{43}$/.test(value);
+const isChallengeValue = (value: string): boolean => /^[\w-]{43}$/.test(value);
 
-export interface OwnerLookUp {
+export interface LookUpDependencies {
   servers: NameServers;
   resolver: Resolver;
   notes: Notes;
@@ -29,32 +29,33 @@ export interface Displaced {
 }
 
 /**
- * The value to put back at a subdomain. It is noted, because the servers may show a challenge's in its place: after a
- * kill, or for a moment after it was put back.
+ * A DuckDNS subdomain holds one TXT value, so a challenge displaces the user's own, such as `v=spf1 -all`. This finds
+ * the value to put back. It is noted, because the servers may show a challenge's in its place: after a kill, or for
+ * a moment after it was put back.
  */
-export async function ownersValue(
+export async function displacedValue(
   subdomain: string,
-  { servers, resolver, notes }: OwnerLookUp,
+  { servers, resolver, notes }: LookUpDependencies,
   { clock, log, signal }: Context,
 ): Promise<Displaced> {
   const key = `duckdns value ${subdomain}`;
-  const lastTry = clock.now() + PATIENCE;
-  let shown = await shownValues(subdomain, servers, resolver, signal);
+  const lastTry = clock.now() + RETRY_PERIOD;
+  let shown = await currentValues(subdomain, servers, resolver, signal);
   while (!shown && clock.now() < lastTry) {
     await clock.sleep(SECOND / 2, signal);
-    shown = await shownValues(subdomain, servers, resolver, signal);
+    shown = await currentValues(subdomain, servers, resolver, signal);
   }
   const noted = await notes.get(key);
   const known = typeof noted === 'string' ? noted : undefined;
   if (!shown && !known) log.warn(`cannot read the TXT value of ${subdomain}; if you had set one, set it again`);
-  const current = shown?.find((value) => value !== '' && !isProof(value));
-  const value = current ?? (!shown || shown.some(isProof) ? known : undefined);
+  const current = shown?.find((value) => value !== '' && !isChallengeValue(value));
+  const value = current ?? (!shown || shown.some(isChallengeValue) ? known : undefined);
   if (value ?? known) await notes.update(key, () => (value ? { value, expires: clock.now() + LIFETIME } : undefined));
-  return { value, isHidden: !value && shown?.some(isProof) };
+  return { value, isHidden: !value && shown?.some(isChallengeValue) };
 }
 
-/** Undefined if nobody answers who would know. */
-async function shownValues(
+/** Undefined if no server that knows the public zone answers. */
+async function currentValues(
   name: string,
   servers: NameServers,
   resolver: Resolver,

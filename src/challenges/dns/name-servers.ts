@@ -16,8 +16,8 @@ export interface Replies {
   failures: unknown[];
 }
 
-/** Of a zone's servers, when any one answer will do. */
-const SAMPLE = 6;
+/** When any one answer will do, no more of a zone's servers are asked than this. */
+const MAX_SERVERS_ASKED = 6;
 
 export class NameServers {
   readonly #resolver: Resolver;
@@ -32,24 +32,27 @@ export class NameServers {
     this.#configured = configured;
   }
 
-  /** Those that the resolver names for the zone that holds a name. */
+  /** The servers of the zone that holds a name, according to our resolver. */
   async nearest(name: string, signal?: AbortSignal): Promise<Servers> {
     const known = this.#configured.length > 0 ? this.#configured : this.#nearest.get(name);
     if (known) return known;
-    const { zone, servers } = await this.#resolver.zoneOf(startOf(name), signal);
+    const { zone, servers } = await this.#resolver.zoneOf(zoneSearchStart(name), signal);
     const addresses = await this.#addresses(servers, [], signal);
     if (addresses.length === 0) throw new AcmeError('unreachable', `the name servers of ${zone} have no address`);
     this.#nearest.set(name, addresses);
     return addresses;
   }
 
-  /** The servers that each zone above a name leads to, nearest first. They differ where the resolver has a local zone. */
+  /**
+   * Follows referrals to a name from each zone above it, nearest first, and returns each distinct set of servers. There
+   * are several with split DNS, where the resolver has a local zone; the last is then the public one.
+   */
   async views(name: string, signal?: AbortSignal): Promise<Servers[]> {
     const nearest = await this.nearest(name, signal);
     if (this.#configured.length > 0) return [nearest];
     return cached(this.#views, name, async () => {
       const found = await Promise.allSettled(
-        selfAndParents(startOf(name))
+        selfAndParents(zoneSearchStart(name))
           .slice(1)
           .map(async (above) => this.#followReferrals(name, await this.nearest(above, signal), signal)),
       );
@@ -74,7 +77,7 @@ export class NameServers {
     };
   }
 
-  /** A name's records by the resolver; if that reports an error, or lacks them in a zone of its own, by the zone's servers. */
+  /** Asks the resolver. If that reports an error, or has a local zone without the records, asks the zone's servers. */
   async lookUp(name: string, type: RecordType, signal?: AbortSignal): Promise<Answer[]> {
     let reply: DecodedPacket;
     try {
@@ -92,7 +95,7 @@ export class NameServers {
   async #askViews(name: string, type: RecordType, signal?: AbortSignal): Promise<Answer[] | undefined> {
     const views = await this.views(name, signal).catch(() => []);
     const { answered } = await this.askAll(
-      views.flatMap((view) => view.slice(0, SAMPLE)),
+      views.flatMap((view) => view.slice(0, MAX_SERVERS_ASKED)),
       name,
       type,
       signal,
@@ -105,7 +108,7 @@ export class NameServers {
     let servers = start;
     // Each referral has to lead further down, which also ends a loop.
     for (let below = selfAndParents(name); ; ) {
-      const asked = servers.slice(0, SAMPLE).map((server) => this.#query(server, name, 'TXT', signal));
+      const asked = servers.slice(0, MAX_SERVERS_ASKED).map((server) => this.#query(server, name, 'TXT', signal));
       const reply = await Promise.any(asked);
       if (!isReferral(reply)) return servers;
       const zone = below.find((candidate) => targets(reply.authorities, candidate, 'NS').length > 0);
@@ -134,7 +137,7 @@ export class NameServers {
 }
 
 /** DuckDNS delegates nothing, and answers an NS query for a subdomain in a way that BIND rejects. */
-function startOf(name: string): string {
+function zoneSearchStart(name: string): string {
   return duckDnsSubdomain(name) ? 'duckdns.org' : name;
 }
 

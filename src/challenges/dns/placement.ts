@@ -1,4 +1,4 @@
-// Which name a proof's record is set at, and which slot that takes up.
+// Where a challenge's TXT record belongs after following CNAMEs, and which single-value slot it takes up there.
 import type { Proof } from '../../acme/solver.ts';
 import { cached } from '../../base/concurrency.ts';
 import type { Context } from '../../base/context.ts';
@@ -10,8 +10,8 @@ import { duckDnsSlot } from './providers/duckdns.ts';
 
 export interface Placement {
   name: string;
-  /** Where the CA would find it too: for a provider that does not hold `name`, or a hook that may not. */
-  otherwise?: string;
+  /** A second name at which the CA would find the record, in case the provider or hook cannot write to `name`. */
+  fallbackName?: string;
   slot?: string;
   /** Why we cannot tell whether `name` is a CNAME. */
   failure?: AcmeError;
@@ -32,25 +32,25 @@ export class Placements {
     return cached(this.#known, recordName, async () => {
       const chain = await cnameChain(this.#servers, recordName, signal);
       if (chain.failure) log.info(`${chain.failure.message}; assuming that it is not`);
-      const { name, otherwise } = this.#choose(chain);
-      const slot = duckDnsSlot(otherwise ?? name) ?? this.slotAt(name);
-      return { name, otherwise, slot, failure: chain.failure };
+      const { name, fallbackName } = this.#choose(chain);
+      const slot = duckDnsSlot(fallbackName ?? name) ?? this.slotAt(name);
+      return { name, fallbackName, slot, failure: chain.failure };
     });
   }
 
-  /** Also when it is a hook that talks to DuckDNS. */
+  /** A DuckDNS subdomain is a slot even without a provider, when a hook sets the record. */
   slotAt(name: string): string | undefined {
     return duckDnsSlot(name) ?? this.#provider?.slot?.(name);
   }
 
-  /** A CNAME that a wildcard made up is no delegation, unless its target is all that the provider can write to. */
-  #choose({ end, underWildcard }: CnameChain): Pick<Placement, 'name' | 'otherwise'> {
-    if (!underWildcard) return { name: end };
-    if (!this.#provider) return { name: end, otherwise: underWildcard };
+  /** A CNAME that only comes from a wildcard is not followed, unless the provider can write to its target alone. */
+  #choose({ end, wildcardMatch }: CnameChain): Pick<Placement, 'name' | 'fallbackName'> {
+    if (!wildcardMatch) return { name: end };
+    if (!this.#provider) return { name: end, fallbackName: wildcardMatch };
     const holds = (name: string): boolean => this.#provider?.slot?.(name) !== undefined;
-    if (holds(end) && !holds(underWildcard)) return { name: end };
+    if (holds(end) && !holds(wildcardMatch)) return { name: end };
     // Clearing a slot may take the user's own values along, such as the SPF at an apex. Only DuckDNS's are put back.
     const mayFallBack = duckDnsSlot(end) ? holds(end) : !holds(end);
-    return { name: underWildcard, otherwise: mayFallBack ? end : undefined };
+    return { name: wildcardMatch, fallbackName: mayFallBack ? end : undefined };
   }
 }

@@ -19,7 +19,7 @@ export type Sighting =
 export async function waitForRecord(
   servers: NameServers,
   records: readonly TxtRecord[],
-  { timeout, blind }: DnsWait,
+  { timeout, unansweredTimeout }: DnsWait,
   { clock, log, signal }: Context,
 ): Promise<Sighting> {
   const start = clock.now();
@@ -33,11 +33,11 @@ export async function waitForRecord(
       const sighting = await findRecord(servers, records, signal);
       if (sighting.status === 'visible') return sighting;
       const now = clock.now();
-      const isBlind = sighting.status === 'unanswered';
-      if (!isBlind) answeredAt = now;
-      const left = Math.min(start + timeout, answeredAt + blind) - now;
+      const isUnanswered = sighting.status === 'unanswered';
+      if (!isUnanswered) answeredAt = now;
+      const left = Math.min(start + timeout, answeredAt + unansweredTimeout) - now;
       // Asking silent servers once more would overrun the time.
-      const isLast = left <= (isBlind ? delay + now - askedAt : 0);
+      const isLast = left <= (isUnanswered ? delay + now - askedAt : 0);
       if (left > 0) await clock.sleep(isLast ? left : Math.min(delay, left), signal);
       if (isLast) return sighting;
     }
@@ -63,8 +63,8 @@ export async function findRecord(
     return { status: 'visible', ttl: Math.max(...matches.map(({ ttl = 0 }) => ttl)) };
   }
 
-  /** The CA comes from outside, so the farthest view that answers decides. A local zone may be ahead of it, or empty. */
-  async function fromOutside(record: TxtRecord): Promise<Sighting> {
+  /** The CA comes from outside, so the most public servers that answer decide. A local zone may differ from them. */
+  async function fromPublicView(record: TxtRecord): Promise<Sighting> {
     try {
       const views = await servers.views(record.name, signal);
       const sightings = await Promise.all(views.map((view) => at(view, record)));
@@ -75,7 +75,7 @@ export async function findRecord(
     }
   }
 
-  const found = await Promise.all(records.map(fromOutside));
+  const found = await Promise.all(records.map(fromPublicView));
   const ranks = ['visible', 'missing', 'unanswered'];
   return found.reduce((best, other) => (ranks.indexOf(other.status) < ranks.indexOf(best.status) ? other : best));
 }

@@ -2,7 +2,7 @@
 import { type Context, uninterruptible } from '../../base/context.ts';
 import { AcmeError, codeOf, explain, toAcmeError } from '../../base/errors.ts';
 import type { OpenChallenges } from '../open-challenges.ts';
-import { type Displaced, type OwnerLookUp, ownersValue } from './duckdns-value.ts';
+import { type Displaced, type LookUpDependencies, displacedValue } from './duckdns-value.ts';
 import type { DnsProvider, TxtRecord } from './provider.ts';
 import { duckDnsSlot } from './providers/duckdns.ts';
 
@@ -16,11 +16,11 @@ export function isRefusal(error: unknown): boolean {
 export class Records {
   readonly #provider: DnsProvider;
   readonly #open: OpenChallenges;
-  readonly #lookUp: OwnerLookUp;
+  readonly #lookUp: LookUpDependencies;
   /** `displaced` is the DuckDNS value that a record took the place of. */
   readonly #added = new Map<TxtRecord, { displaced: Displaced; wasRefused?: boolean }>();
 
-  constructor(provider: DnsProvider, open: OpenChallenges, lookUp: OwnerLookUp) {
+  constructor(provider: DnsProvider, open: OpenChallenges, lookUp: LookUpDependencies) {
     this.#provider = provider;
     this.#open = open;
     this.#lookUp = lookUp;
@@ -43,13 +43,13 @@ export class Records {
     const added = this.#added.get(record);
     if (!added) return;
     this.#added.delete(record);
-    const takeDown = async (): Promise<void> =>
-      this.#takeDown(
+    const withdraw = async (): Promise<void> =>
+      this.#withdraw(
         record,
         added.displaced.isHidden ? await this.#displacedBy(record, uninterruptible(context)) : added.displaced,
       );
     await this.#open.remove(idOf(record), () =>
-      takeDown().catch((error: unknown) => {
+      withdraw().catch((error: unknown) => {
         // Credentials that could not add the record would fail to remove it on every later run.
         if (!added.wasRefused) throw error;
         context.log.debug(`could not clean up a challenge: ${explain(error)}`);
@@ -58,15 +58,15 @@ export class Records {
   }
 
   async removeLeftover(record: TxtRecord, context: Context): Promise<void> {
-    await this.#takeDown(record, await this.#displacedBy(record, context));
+    await this.#withdraw(record, await this.#displacedBy(record, context));
   }
 
   async #displacedBy({ name }: TxtRecord, context: Context): Promise<Displaced> {
     const subdomain = duckDnsSlot(name);
-    return subdomain ? ownersValue(subdomain, this.#lookUp, context) : {};
+    return subdomain ? displacedValue(subdomain, this.#lookUp, context) : {};
   }
 
-  async #takeDown({ name, value }: TxtRecord, { value: displaced }: Displaced): Promise<void> {
+  async #withdraw({ name, value }: TxtRecord, { value: displaced }: Displaced): Promise<void> {
     if (!displaced) return this.#provider.remove({ name, value });
     try {
       await this.#provider.add({ name, value: displaced }, {});

@@ -4,7 +4,7 @@ import type { Context } from '../../base/context.ts';
 import { codeOf, explain, type Problem } from '../../base/errors.ts';
 import { formatDuration } from '../../base/time.ts';
 import type { OpenChallenges } from '../open-challenges.ts';
-import { type ChallengeSettings, USUAL_DNS_WAIT } from '../settings.ts';
+import { type ChallengeSettings, DEFAULT_DNS_WAIT } from '../settings.ts';
 import type { CaCache } from './ca-cache.ts';
 import { findRecord, type Sighting, waitForRecord } from './propagation.ts';
 import type { TxtRecord } from './provider.ts';
@@ -25,11 +25,11 @@ export async function withDnsSolver<T>(
 ): Promise<T> {
   const { clock, log, signal } = context;
   // Someone who sets a time knows how slow their host is, whether or not we can watch it.
-  const dnsWait = dnsTimeout === undefined ? USUAL_DNS_WAIT : { timeout: dnsTimeout, blind: dnsTimeout };
+  const dnsWait = dnsTimeout === undefined ? DEFAULT_DNS_WAIT : { timeout: dnsTimeout, unansweredTimeout: dnsTimeout };
   const presented = new Map<Proof, TxtRecord>();
-  /** The proofs that the CA was let look for, and whether a wrong value would be its cache's fault. */
-  const offered = new Map<Proof, { mayBeCached: boolean }>();
-  /** Held to the end of the task, since a hook clears its record after `cleanUp`. */
+  /** The proofs that the CA was asked to check, and whether its cache could explain a wrong value. */
+  const sentToCa = new Map<Proof, { mayBeCached: boolean }>();
+  /** The claim on single-value slots. It is held to the end, since a hook clears its record after `cleanUp`. */
   let claim: Promise<() => Promise<void>> | undefined;
 
   async function claimSlots(): Promise<void> {
@@ -45,30 +45,30 @@ export async function withDnsSolver<T>(
   }
 
   async function present(proof: Proof): Promise<void> {
-    const { name, otherwise, slot, failure } = await placements.of(proof, context);
+    const { name, fallbackName, slot, failure } = await placements.of(proof, context);
     if (slot || separateChallenges) await claimSlots();
     try {
       await presentAt(name, proof);
     } catch (error) {
       // A name that the provider does not hold may be a CNAME that we could not see.
-      if (failure && !otherwise && codeOf(error) === 'challenge-failed') throw failure;
-      if (!otherwise || !isRefusal(error)) throw error;
+      if (failure && !fallbackName && codeOf(error) === 'challenge-failed') throw failure;
+      if (!fallbackName || !isRefusal(error)) throw error;
       await cleanUp(proof);
-      await presentAt(otherwise, proof).catch((second: unknown) => {
+      await presentAt(fallbackName, proof).catch((second: unknown) => {
         throw isRefusal(second) ? error : second;
       });
     }
   }
 
   /** We cannot know which of two places a hook writes to. */
-  async function placesOf(proof: Proof): Promise<[TxtRecord, ...TxtRecord[]]> {
-    const { name, otherwise } = await placements.of(proof, context);
+  async function possibleRecords(proof: Proof): Promise<[TxtRecord, ...TxtRecord[]]> {
+    const { name, fallbackName } = await placements.of(proof, context);
     const record = presented.get(proof) ?? { name, value: proof.value };
-    return otherwise && !records ? [record, { ...record, name: otherwise }] : [record];
+    return fallbackName && !records ? [record, { ...record, name: fallbackName }] : [record];
   }
 
   async function wait(proof: Proof): Promise<void> {
-    const places = await placesOf(proof);
+    const places = await possibleRecords(proof);
     const [record] = places;
     const start = clock.now();
     // A time-out of 0 leaves the waiting to the hook.
@@ -81,14 +81,14 @@ export async function withDnsSolver<T>(
       (sighting ?? (await findRecord(servers, places, signal))).ttl;
     const followsAnother = await caCache.waitOut(record, findTtl, context);
     await caCache.lookedUp(record, clock.now());
-    offered.set(proof, { mayBeCached: followsAnother || sighting?.status === 'visible' });
+    sentToCa.set(proof, { mayBeCached: followsAnother || sighting?.status === 'visible' });
   }
 
   async function cleanUp(proof: Proof): Promise<void> {
     const record = presented.get(proof);
     if (!record) return;
     try {
-      if (offered.has(proof)) await caCache.lookedUp(record, clock.now());
+      if (sentToCa.has(proof)) await caCache.lookedUp(record, clock.now());
     } finally {
       caCache.removed(record);
       await records?.remove(record, context);
@@ -102,16 +102,16 @@ export async function withDnsSolver<T>(
       present,
       wait,
       cleanUp,
-      sawPreviousValue: (proof, problem) => offered.get(proof)?.mayBeCached === true && isWrongValue(problem),
+      sawPreviousValue: (proof, problem) => sentToCa.get(proof)?.mayBeCached === true && isWrongValue(problem),
       find: async (proof, timeout) =>
-        waitForRecord(servers, await placesOf(proof), { ...USUAL_DNS_WAIT, timeout }, context),
+        waitForRecord(servers, await possibleRecords(proof), { ...DEFAULT_DNS_WAIT, timeout }, context),
       async removeLeftover(record) {
         if (placements.slotAt(record.name)) await claimSlots();
         await records?.removeLeftover(record, context);
       },
     });
   } finally {
-    // A claim that was not handed back lapses, so that is no reason to waste validations.
+    // An unreleased claim expires by itself, so failing to release it must not waste validations that passed.
     await claim?.then((release) => release()).catch((error: unknown) => log.debug(explain(error)));
   }
 }

@@ -10,7 +10,7 @@ import type { DnsProvider } from './provider.ts';
 import { builtInProvider, optionsOf } from './provider-settings.ts';
 import { Records } from './records.ts';
 
-/** Certificates with the same settings share them. */
+/** What DNS challenges are solved with. Certificates with the same settings share these, and so their look-ups. */
 export interface DnsTools {
   servers: NameServers;
   placements: Placements;
@@ -18,7 +18,7 @@ export interface DnsTools {
   records?: Records;
 }
 
-export async function dnsTools(
+export async function createDnsTools(
   settings: ChallengeSettings,
   { plugged, notes, open }: { plugged: readonly DnsProvider[]; notes: Notes; open: OpenChallenges },
   forProvider: Omit<ProviderTools, 'resolver'>,

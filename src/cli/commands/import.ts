@@ -9,7 +9,7 @@ import { readTree as readAcmeSh } from '../../import/acme-sh/tree.ts';
 import { readTree as readCertbot } from '../../import/certbot/tree.ts';
 import { refuseIfTaken, writeImport } from '../../import/destination.ts';
 import { type Client, usualFolder } from '../../import/find.ts';
-import type { OldTree, Values } from '../../import/model.ts';
+import type { OldTree, ConfigValues } from '../../import/model.ts';
 import { type Plan, planImport } from '../../import/plan.ts';
 import { settingsFromFlags } from '../init/flags.ts';
 import type { Invocation } from '../invocation.ts';
@@ -43,7 +43,7 @@ export async function run(invocation: Invocation): Promise<number> {
   return plan.skipped.length > 0 ? 1 : 0;
 }
 
-function additionsFrom(invocation: Invocation): Values {
+function additionsFrom(invocation: Invocation): ConfigValues {
   const other = SETTING_NAMES.find((name) => invocation.parsed.settings[name] && !ADDITIONS.includes(name));
   if (other) throw invalidInput(`import takes no flag for ${TABLE[other].key}`, 'Set it in the config afterwards.');
   return settingsFromFlags(invocation);
@@ -66,18 +66,18 @@ function outcome({ certificates, accounts }: Plan, written: readonly string[]): 
 }
 
 function toDo(client: Client, tree: OldTree, { certificates, skipped }: Plan): string[] {
-  const notes = [
+  const todos = [
     ...skipped.map(
       ({ name }) =>
         `${name}: was not imported. Get a new one with "acme add"; or repair it with ${client}, delete the config and domains.txt, and import again.`,
     ),
-    ...certificates.flatMap(({ alias, notes }) => notes.map((note) => `${alias}: ${note}`)),
-    ...tree.notes,
+    ...certificates.flatMap(({ alias, todos }) => todos.map((todo) => `${alias}: ${todo}`)),
+    ...tree.todos,
   ];
-  return notes.length > 0 ? ['', 'To do:', ...notes.map((note) => `  ${note}`)] : [];
+  return todos.length > 0 ? ['', 'To do:', ...todos.map((todo) => `  ${todo}`)] : [];
 }
 
-function nextSteps(client: Client, { stopping, folders }: OldTree, acme: string): string[] {
+function nextSteps(client: Client, { stopCommands, folders }: OldTree, acme: string): string[] {
   return [
     '',
     'Next:',
@@ -86,7 +86,7 @@ function nextSteps(client: Client, { stopping, folders }: OldTree, acme: string)
     `  ${acme} init --cron    # prints the line for "crontab -e"`,
     '',
     `Then stop ${client} from renewing:`,
-    ...stopping.map((line) => `  ${line}`),
+    ...stopCommands.map((line) => `  ${line}`),
     '',
     `Keep ${folders.at(-1)}: each renewal replaces the certificate and key that are live there.`,
     'The earlier ones stay in certs/, beside the config.',

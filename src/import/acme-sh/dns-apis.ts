@@ -1,17 +1,18 @@
 // acme.sh's DNS scripts. Where we have the provider built in, it takes over; otherwise we go on calling the script.
-import { AcmeError, attempt, invalidInput } from '../../base/errors.ts';
-import { locate } from '../../challenges/dns/providers/acme-sh.ts';
+import { attempt, invalidInput } from '../../base/errors.ts';
+import { locateDnsScript } from '../../challenges/dns/providers/acme-sh.ts';
+import { readKey } from '../../challenges/dns/rfc2136/key-file.ts';
 import { formatAddress } from '../../net/address.ts';
 import { dnsProvider } from '../challenges.ts';
-import { Attachment, type Carried, type Values } from '../model.ts';
+import { GeneratedFile, type Translation, type ConfigValues } from '../model.ts';
 import { readOldText } from '../old-files.ts';
 import type { Conf } from './conf.ts';
 import type { Installation } from './installation.ts';
 
 type Variables = Partial<Record<string, string>>;
 
-/** Each gives nothing if the saved variables are not the ones that our provider works with. */
-const BUILT_IN = new Map<string, (saved: Variables) => Values | '' | undefined>([
+/** Our own provider takes over from these scripts, if the saved variables are ones that it works with. */
+const BUILT_IN = new Map<string, (saved: Variables) => ConfigValues | '' | undefined>([
   ['dns_acmedns', acmeDns],
   [
     'dns_aws',
@@ -25,10 +26,10 @@ const BUILT_IN = new Map<string, (saved: Variables) => Values | '' | undefined>(
   ['dns_nsupdate', nsupdate],
 ]);
 
-/** acme.sh's own, which a script may mention too. */
+/** acme.sh's own variables, which a script may mention too. */
 const NOT_CREDENTIALS = /^(Le_|ACCOUNT_|LOG_|CERT_HOME$|USER_(PATH|AGENT)$|DEBUG$)/;
 
-export function carryDnsApi(installation: Installation, api: string, own: Conf['values']): Partial<Carried> {
+export function translateDnsApi(installation: Installation, api: string, own: Conf['values']): Partial<Translation> {
   const saved = savedVariables(installation.conf.values, own);
   const builtIn = BUILT_IN.get(api)?.(saved);
   if (builtIn) return { settings: builtIn };
@@ -46,8 +47,7 @@ export function carryDnsApi(installation: Installation, api: string, own: Conf['
   }
 
   const { home } = installation;
-  const found = home ? locate({ home, api }) : undefined;
-  const source = found && !(found instanceof AcmeError) ? attempt(() => readOldText(found.file)) : undefined;
+  const source = home && attempt(() => readOldText(locateDnsScript({ home, api }).file));
   if (!home || source === undefined) {
     throw invalidInput(
       `acme.sh's dnsapi/${api}.sh was not found`,
@@ -60,10 +60,10 @@ export function carryDnsApi(installation: Installation, api: string, own: Conf['
   const lines = Object.entries(saved)
     .filter(([name]) => (words.has(name) || name.startsWith(prefix)) && !NOT_CREDENTIALS.test(name))
     .map(([name, value = '']) => `${name}='${value.replaceAll("'", `'\\''`)}'\n`);
-  const envFile = new Attachment(`secrets/${api}.env`, lines.join(''));
+  const envFile = new GeneratedFile(`secrets/${api}.env`, lines.join(''));
   return {
     settings: dnsProvider('acme.sh', { home, api, env_file: envFile }, {}),
-    notes: lines.length > 0 ? [] : [`acme.sh saved no variables for ${api}. Put any that it needs into its env_file.`],
+    todos: lines.length > 0 ? [] : [`acme.sh saved no variables for ${api}. Put any that it needs into its env_file.`],
   };
 }
 
@@ -76,21 +76,18 @@ function savedVariables(...confs: Conf['values'][]): Variables {
   ]);
 }
 
-function acmeDns(saved: Variables): Values | undefined {
+function acmeDns(saved: Variables): ConfigValues | undefined {
   const { ACMEDNS_USERNAME: username, ACMEDNS_PASSWORD: password, ACMEDNS_SUBDOMAIN: subdomain } = saved;
   const url = saved.ACMEDNS_BASE_URL ?? saved.ACMEDNS_UPDATE_URL?.replace(/\/update$/, '');
   if (!url || !username || !password || !subdomain) return undefined;
   return dnsProvider('acme-dns', { url, username, subdomain }, { password });
 }
 
-function nsupdate(saved: Variables): Values | undefined {
+function nsupdate(saved: Variables): ConfigValues | undefined {
   const { NSUPDATE_KEY: keyFile, NSUPDATE_SERVER: host = 'localhost', NSUPDATE_SERVER_PORT: port = '53' } = saved;
-  const key = (keyFile && attempt(() => readOldText(keyFile))) ?? '';
-  const name = /^\s*key\s+"?([\w.-]+)"?\s*\{/m.exec(key)?.[1];
-  const algorithm = /\balgorithm\s+"?(hmac-sha\d+)"?\s*;/i.exec(key)?.[1];
-  const secret = /\bsecret\s+"([^"]+)"/.exec(key)?.[1];
-  if (!name || !algorithm || !secret || saved.NSUPDATE_OPT) return undefined;
+  const key = keyFile && attempt(() => readKey({ keyAlgorithm: 'hmac-sha256', keySecret: readOldText(keyFile) }));
+  if (!key || saved.NSUPDATE_OPT) return undefined;
   const server = formatAddress({ host, port: Number(port) });
-  const plain = { server, zone: saved.NSUPDATE_ZONE, key_name: name, key_algorithm: algorithm };
-  return dnsProvider('rfc2136', plain, { key_secret: secret });
+  const plain = { server, zone: saved.NSUPDATE_ZONE, key_name: key.keyName, key_algorithm: key.keyAlgorithm };
+  return dnsProvider('rfc2136', plain, { key_secret: key.keySecret });
 }

@@ -1,7 +1,7 @@
 import { dirname } from 'node:path';
 import { attempt } from '../../base/errors.ts';
 import { quote } from '../../hooks/shell.ts';
-import type { Carried, PemFile } from '../model.ts';
+import type { Translation, PemFile } from '../model.ts';
 import { readOldFile } from '../old-files.ts';
 import { DEPLOYS_LATE, deployHook, script } from '../scripts.ts';
 import type { Conf } from './conf.ts';
@@ -14,14 +14,14 @@ const AROUND_THE_RUN =
   'its pre and post hooks now run around all orders of a run. If they stop the web server, a certificate with a web root fails in that run and passes in the next. Give both the same kind of challenge.';
 
 /** acme.sh runs each in the certificate's folder, whose files `install` keeps current. `others` are its other certificates. */
-export function carryHooks(
+export function translateHooks(
   installation: Installation,
   values: Conf['values'],
   domain: string,
   paths: Record<PemFile, string>,
   mayHaveHook: boolean,
   others: readonly Conf['values'][],
-): Partial<Carried> {
+): Partial<Translation> {
   const folder = dirname(paths['cert.pem']);
   const path = installation.conf.values.get('USER_PATH');
   const files = {
@@ -70,7 +70,7 @@ export function carryHooks(
       reload: hook([late, commandIn('Le_RenewHook'), deployCommand], files),
     },
     hooks: deployHook(hook([early], files)),
-    notes: [...(post && late ? [DEPLOYS_LATE] : []), ...(isAroundWebRoots ? [AROUND_THE_RUN] : [])],
+    todos: [...(post && late ? [DEPLOYS_LATE] : []), ...(isAroundWebRoots ? [AROUND_THE_RUN] : [])],
   };
 }
 

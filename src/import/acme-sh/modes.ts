@@ -2,31 +2,31 @@
 import { attempt, invalidInput } from '../../base/errors.ts';
 import { isWildcard, normalizeName } from '../../pki/names.ts';
 import {
-  type CarriedChallenge,
+  type TranslatedChallenge,
   DNS_HINT,
   dnsTimeout,
   HTTP_HINT,
   listener,
-  orUnanswered,
+  challengeOrTodo,
   webRoots,
 } from '../challenges.ts';
 import { combine } from '../model.ts';
 import type { Conf } from './conf.ts';
-import { carryDnsApi } from './dns-apis.ts';
+import { translateDnsApi } from './dns-apis.ts';
 import type { Installation } from './installation.ts';
 
-export function carryMode(
+export function translateMode(
   installation: Installation,
   values: Conf['values'],
   names: readonly string[],
-): CarriedChallenge {
+): TranslatedChallenge {
   const modeOf = modesByName(values);
   const kinds = [...new Set(names.map((name) => kindOf(modeOf(name))))];
   const [kind = ''] = kinds;
   const isDns = names.some(isWildcard) || kinds.some((other) => other.startsWith('dns'));
   const hint = isDns ? DNS_HINT : HTTP_HINT;
   const address = values.get('Le_LocalAddress')?.split(',')[0];
-  return orUnanswered(isDns ? 'dns-01' : 'http-01', () => {
+  return challengeOrTodo(isDns ? 'dns-01' : 'http-01', () => {
     if (kinds.length > 1) {
       throw invalidInput(`its names use several modes (${kinds.join(', ')}), and here they must share one`, hint);
     }
@@ -46,7 +46,7 @@ export function carryMode(
         throw invalidInput('its DNS records were set by hand', hint);
       default:
         if (/^dns_(?!persist$)/.test(kind)) {
-          return combine(carryDnsApi(installation, kind, values), { settings: dnsTimeout(values.get('Le_DNSSleep')) });
+          return combine(translateDnsApi(installation, kind, values), { settings: dnsTimeout(values.get('Le_DNSSleep')) });
         }
         throw invalidInput(`acme.sh's ${kind} mode does not carry over`, hint);
     }

@@ -7,13 +7,12 @@ import { listFolder } from '../../base/fs/disk.ts';
 import { rootNameOf } from '../../pki/certificate.ts';
 import { readKey } from '../../pki/keys.ts';
 import { sameNames } from '../../pki/names.ts';
-import { orNoAccount } from '../accounts.ts';
-import { type Carried, combine, type OldCertificate, type OldSet, type OldTree, type PemFile } from '../model.ts';
-import { copiesTo, readOldFile, readSet, withFirst } from '../old-files.ts';
+import { type Translation, combine, type OldCertificate, type OldFiles, type OldTree, type PemFile } from '../model.ts';
+import { copiesTo, accountOrTodo, readOldFile, readCertificateFiles, mainNameFirst } from '../old-files.ts';
 import { type Conf, readConf } from './conf.ts';
-import { carryHooks } from './hooks.ts';
+import { translateHooks } from './hooks.ts';
 import { commandOf, type Installation, readAccount, readInstallation } from './installation.ts';
-import { carryMode, listedNames } from './modes.ts';
+import { translateMode, listedNames } from './modes.ts';
 
 const DEFAULT_CA = 'https://acme.zerossl.com/v2/DV90';
 
@@ -38,11 +37,11 @@ export function readTree(configHome: string, env: NodeJS.ProcessEnv): OldTree {
         alias: names.includes(domainOf(name)) ? name : domainOf(name),
       }),
     })),
-    notes: [
-      ...conf.notes,
+    todos: [
+      ...conf.todos,
       ...(notifier ? [`acme.sh's notifications (${notifier}) do not carry over. Set notify_url.`] : []),
     ],
-    stopping: [commandOf(installation, '--uninstall-cronjob')],
+    stopCommands: [commandOf(installation, '--uninstall-cronjob')],
   };
 }
 
@@ -60,7 +59,7 @@ function readCertificate(
   others: Conf['values'][],
 ): Omit<OldCertificate, 'alias'> {
   const [folder, domain] = [join(installation.certHome, name), domainOf(name)];
-  const { values, notes: oddLines } = readConf(join(folder, `${domain}.conf`));
+  const { values, todos: oddLines } = readConf(join(folder, `${domain}.conf`));
   const paths: Record<PemFile, string> = {
     'privkey.pem': join(folder, `${domain}.key`),
     'cert.pem': join(folder, `${domain}.cer`),
@@ -71,19 +70,19 @@ function readCertificate(
   if (!values.has('Le_CertCreateTime') && !existsSync(paths['cert.pem'])) {
     throw invalidInput('acme.sh never got a certificate for it');
   }
-  const set = readSet(paths);
+  const set = readCertificateFiles(paths);
   const listed = listedNames(values);
-  const names = withFirst(listed[0], set.names);
+  const names = mainNameFirst(listed[0], set.names);
   const directoryUrl = values.get('Le_API') ?? installation.conf.values.get('DEFAULT_ACME_SERVER') ?? DEFAULT_CA;
-  const { account, notes } = orNoAccount(() => readAccount(installation, directoryUrl));
+  const { account, todos } = accountOrTodo(() => readAccount(installation, directoryUrl));
   if (!sameNames(listed, names)) {
-    notes.push(`acme.sh lists ${listed.join(' ')}, but the certificate's names were taken. Check domains.txt.`);
+    todos.push(`acme.sh lists ${listed.join(' ')}, but the certificate's names were taken. Check domains.txt.`);
   }
   const installed = installedCopies(values);
   // Some people publish the next key ahead of time, for DANE.
   const nextKey = values.get('Le_ForceNewDomainKey') === '1' ? readNextKey(`${paths['privkey.pem']}.next`) : undefined;
   const all = new Map([...installation.conf.values, ...(account?.values ?? []), ...values]);
-  const challenge = carryMode(installation, values, names);
+  const challenge = translateMode(installation, values, names);
   return {
     set: { ...set, names },
     directoryUrl,
@@ -91,12 +90,12 @@ function readCertificate(
     nextKey,
     copies: [...installed.copies, ...copiesTo(paths)],
     ...combine(
-      { notes: [...oddLines, ...notes, ...installed.notes] },
-      carryOrder(all, directoryUrl),
-      carryChain(all, set),
+      { todos: [...oddLines, ...todos, ...installed.todos] },
+      translateOrderSettings(all, directoryUrl),
+      translatePreferredChain(all, set),
       challenge,
       { settings: { key_rollover: nextKey ? true : undefined } },
-      carryHooks(installation, values, domain, paths, challenge.isAnswered, others),
+      translateHooks(installation, values, domain, paths, challenge.isAnswered, others),
     ),
   };
 }
@@ -107,7 +106,7 @@ function readNextKey(file: string): string | undefined {
 }
 
 /** What `--install-cert` was given. */
-function installedCopies(values: Conf['values']): Pick<OldCertificate, 'copies' | 'notes'> {
+function installedCopies(values: Conf['values']): Pick<OldCertificate, 'copies' | 'todos'> {
   const [key, cert, chain, fullchain] = ['Key', 'Cert', 'CACert', 'FullChain'].map((kind) =>
     values.get(`Le_Real${kind}Path`)?.replace(/^no$/, ''),
   );
@@ -121,13 +120,13 @@ function installedCopies(values: Conf['values']): Pick<OldCertificate, 'copies' 
   ];
   return {
     copies: copies.filter(({ to }) => isAbsolute(to)),
-    notes: copies
+    todos: copies
       .filter(({ to }) => !isAbsolute(to))
       .map(({ file, to }) => `the copy of ${file} at ${to} has no absolute path. Add it to install with one.`),
   };
 }
 
-const LEFT_BEHIND = {
+const UNSUPPORTED = {
   Le_PFXPassword: 'its .pfx file is no longer renewed. Set "formats: pkcs12", and add keystore.p12 to install.',
   Le_ExtKeyUse: '--extended-key-usage does not carry over. If the CA needs it, supply the CSR from a hook.',
   Le_Valid_From: '--valid-from does not carry over: each certificate is valid from when it is issued.',
@@ -136,7 +135,7 @@ const LEFT_BEHIND = {
 };
 
 /** `values` are those of account.conf, ca.conf and the certificate together. */
-function carryOrder(values: Conf['values'], directoryUrl: string): Partial<Carried> {
+function translateOrderSettings(values: Conf['values'], directoryUrl: string): Partial<Translation> {
   const validTo = values.get('Le_Valid_To');
   const lifetime = /^\+(\d+[dh])$/.exec(validTo ?? '')?.[1];
   const hasOcsp = !PRESETS.some((ca) => ca.directoryUrl === directoryUrl && ca.noOcsp);
@@ -150,21 +149,21 @@ function carryOrder(values: Conf['values'], directoryUrl: string): Partial<Carri
       not_after: lifetime,
       ocsp_must_staple: (values.has('Le_OCSP_Staple') && hasOcsp) || undefined,
     },
-    notes: [
-      ...Object.entries(LEFT_BEHIND).flatMap(([name, note]) => (values.has(name) ? note : [])),
+    todos: [
+      ...Object.entries(UNSUPPORTED).flatMap(([name, todo]) => (values.has(name) ? todo : [])),
       ...(validTo && !lifetime ? ['a fixed --valid-to does not carry over. Set not_after to a length of time.'] : []),
     ],
   };
 }
 
 /** acme.sh takes any part of the root's name, in any case, and `preferred_chain` only the whole. */
-function carryChain(values: Conf['values'], { contents }: OldSet): Partial<Carried> {
+function translatePreferredChain(values: Conf['values'], { contents }: OldFiles): Partial<Translation> {
   const wanted = values.get('Le_Preferred_Chain') ?? values.get('DEFAULT_PREFERRED_CHAIN');
   if (!wanted) return {};
   const root = attempt(() => rootNameOf(contents['fullchain.pem'].toString()));
   if (root?.toLowerCase().includes(wanted.toLowerCase())) return { settings: { preferred_chain: root } };
   return {
     settings: { preferred_chain: wanted },
-    notes: [`its chain does not lead to "${wanted}". Make preferred_chain the whole name of a root, or remove it.`],
+    todos: [`its chain does not lead to "${wanted}". Make preferred_chain the whole name of a root, or remove it.`],
   };
 }

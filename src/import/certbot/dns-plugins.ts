@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { invalidInput, messageOf } from '../../base/errors.ts';
 import { formatAddress } from '../../net/address.ts';
 import { DNS_HINT, dnsProvider, dnsTimeout } from '../challenges.ts';
-import type { Carried, Values } from '../model.ts';
+import type { Translation, ConfigValues } from '../model.ts';
 import { readConfigObj } from './configobj.ts';
 import { Options } from './options.ts';
 
@@ -13,7 +13,7 @@ interface Credentials {
   need(name: string): string;
 }
 
-const PLUGINS = new Map<string, (credentials: Credentials, env: NodeJS.ProcessEnv) => Values>([
+const PLUGINS = new Map<string, (credentials: Credentials, env: NodeJS.ProcessEnv) => ConfigValues>([
   ['dns-cloudflare', cloudflare],
   ['dns-desec', ({ get, need }) => dnsProvider('desec', { url: get('endpoint') }, { token: need('token') })],
   ['dns-duckdns', ({ need }) => dnsProvider('duckdns', {}, { token: need('token') })],
@@ -24,9 +24,9 @@ const PLUGINS = new Map<string, (credentials: Credentials, env: NodeJS.ProcessEn
 
 const ROUTE53_POLICY = "allow its AWS key route53:ListResourceRecordSets, which certbot's sample policy leaves out.";
 
-export function carryDnsPlugin(plugin: string, options: Options, env: NodeJS.ProcessEnv): Partial<Carried> {
-  const carry = PLUGINS.get(plugin);
-  if (!carry) throw invalidInput(`certbot's ${plugin} plug-in does not carry over`, DNS_HINT);
+export function translateDnsPlugin(plugin: string, options: Options, env: NodeJS.ProcessEnv): Partial<Translation> {
+  const translate = PLUGINS.get(plugin);
+  if (!translate) throw invalidInput(`certbot's ${plugin} plug-in does not carry over`, DNS_HINT);
   const keyOf = (name: string): string => `${plugin.replaceAll('-', '_')}_${name}`;
   const file = options.text(keyOf('credentials'));
   const inFile = file ? readCredentials(file, '') : undefined;
@@ -37,8 +37,8 @@ export function carryDnsPlugin(plugin: string, options: Options, env: NodeJS.Pro
     return value;
   };
   return {
-    settings: { ...carry({ get, need }, env), ...dnsTimeout(get('propagation_seconds')) },
-    notes: plugin === 'dns-route53' ? [ROUTE53_POLICY] : [],
+    settings: { ...translate({ get, need }, env), ...dnsTimeout(get('propagation_seconds')) },
+    todos: plugin === 'dns-route53' ? [ROUTE53_POLICY] : [],
   };
 }
 
@@ -50,7 +50,7 @@ function readCredentials(file: string, section: string): Options {
   }
 }
 
-function cloudflare({ get, need }: Credentials): Values {
+function cloudflare({ get, need }: Credentials): ConfigValues {
   if (!get('api_token') && get('api_key')) {
     throw invalidInput(
       "Cloudflare's global API key does not carry over",
@@ -60,7 +60,7 @@ function cloudflare({ get, need }: Credentials): Values {
   return dnsProvider('cloudflare', {}, { token: need('api_token') });
 }
 
-function rfc2136({ get, need }: Credentials): Values {
+function rfc2136({ get, need }: Credentials): ConfigValues {
   const algorithm = get('algorithm')?.toLowerCase() ?? 'hmac-md5';
   if (algorithm === 'hmac-md5') {
     throw invalidInput(
@@ -74,7 +74,7 @@ function rfc2136({ get, need }: Credentials): Values {
 }
 
 /** The plug-in leaves credentials to the AWS library, which looks in the environment and then in these files. */
-function route53(env: NodeJS.ProcessEnv): Values {
+function route53(env: NodeJS.ProcessEnv): ConfigValues {
   const folder = join(env.HOME || '/root', '.aws');
   const profile = env.AWS_PROFILE || 'default';
   const places: [string, string][] = [

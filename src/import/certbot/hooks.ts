@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { attempt } from '../../base/errors.ts';
 import { listFolder } from '../../base/fs/disk.ts';
 import { quote } from '../../hooks/shell.ts';
-import type { Carried } from '../model.ts';
+import type { Translation } from '../model.ts';
 import { DEPLOYS_LATE, deployHook, script } from '../scripts.ts';
 import type { Options } from './options.ts';
 
@@ -14,13 +14,13 @@ const RELOADS = new Map([
 ]);
 
 /** `lineage` is certbot's word for live/NAME. */
-export function carryHooks(
+export function translateHooks(
   tree: string,
   options: Options,
   lineage: string,
   names: readonly string[],
   mayHaveHook: boolean,
-): Carried {
+): Translation {
   const hooks = (kind: string): (string | undefined)[] => [
     ...(options.flag('no_directory_hooks') ? [] : programsIn(join(tree, 'renewal-hooks', kind)).map(quote)),
     options.text(`${kind}_hook`),
@@ -41,7 +41,7 @@ export function carryHooks(
       after_order: post,
     },
     hooks: deployHook(script(early, { variables })),
-    notes: [
+    todos: [
       ...(installer ? [`certbot's ${installer} installer does not carry over. ${advice}`] : []),
       ...(post && late.some(Boolean) ? [DEPLOYS_LATE] : []),
     ],

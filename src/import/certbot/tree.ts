@@ -4,16 +4,15 @@ import { basename, dirname, join, resolve } from 'node:path';
 import { LETS_ENCRYPT, PRESETS } from '../../acme/presets.ts';
 import { invalidInput } from '../../base/errors.ts';
 import { listFolder } from '../../base/fs/disk.ts';
-import { orNoAccount } from '../accounts.ts';
-import { type Carried, combine, type OldCertificate, type OldTree, type PemFile } from '../model.ts';
-import { copiesTo, readSet, withFirst } from '../old-files.ts';
+import { type Translation, combine, type OldCertificate, type OldTree, type PemFile } from '../model.ts';
+import { copiesTo, accountOrTodo, readCertificateFiles, mainNameFirst } from '../old-files.ts';
 import { readAccount } from './account.ts';
-import { carryAuthenticator } from './authenticators.ts';
+import { translateAuthenticator } from './authenticators.ts';
 import { readConfigObj, type Section } from './configobj.ts';
-import { carryHooks } from './hooks.ts';
+import { translateHooks } from './hooks.ts';
 import { Options, readCliIni } from './options.ts';
 
-/** Old renewal files still name it, and certbot reads it as today's. */
+/** Old renewal files still name this dead address, and certbot uses the current one in its place. */
 const LETS_ENCRYPT_V1 = 'https://acme-v01.api.letsencrypt.org/directory';
 
 export function readTree(tree: string, env: NodeJS.ProcessEnv): OldTree {
@@ -26,8 +25,8 @@ export function readTree(tree: string, env: NodeJS.ProcessEnv): OldTree {
       name,
       read: () => readLineage(tree, name, cliIni, env),
     })),
-    notes: [],
-    stopping: [
+    todos: [],
+    stopCommands: [
       'systemctl disable --now certbot.timer    # or snap.certbot.renew.timer, or certbot-renew.timer',
       '# Comment out any "certbot renew" in /etc/cron.d/certbot and in "crontab -e".',
       '# Hooks given only on such a line were not seen: add them to the config.',
@@ -51,10 +50,10 @@ function readLineage(tree: string, name: string, cliIni: Section, env: NodeJS.Pr
     'chain.pem': pathOf('chain'),
     'fullchain.pem': pathOf('fullchain'),
   };
-  const set = readSet(paths);
-  const names = withFirst(name, set.names);
-  const { account, notes } = orNoAccount(() => readAccount(tree, directoryUrl, recorded.text('account')));
-  const challenge = carryAuthenticator(options, sections.get('webroot_map'), names, env);
+  const set = readCertificateFiles(paths);
+  const names = mainNameFirst(name, set.names);
+  const { account, todos } = accountOrTodo(() => readAccount(tree, directoryUrl, recorded.text('account')));
+  const challenge = translateAuthenticator(options, sections.get('webroot_map'), names, env);
   return {
     alias: name,
     set: { ...set, names },
@@ -62,11 +61,11 @@ function readLineage(tree: string, name: string, cliIni: Section, env: NodeJS.Pr
     account,
     copies: copiesTo(paths),
     ...combine(
-      { notes },
-      carryOrder(options, directoryUrl, env),
-      carryProfile(options, directoryUrl),
+      { todos },
+      translateOrderSettings(options, directoryUrl, env),
+      translateProfile(options, directoryUrl),
       challenge,
-      carryHooks(tree, options, dirname(paths['cert.pem']), names, challenge.isAnswered),
+      translateHooks(tree, options, dirname(paths['cert.pem']), names, challenge.isAnswered),
     ),
   };
 }
@@ -78,7 +77,7 @@ function livePath(tree: string, recorded: string): string {
   return basename(dirname(lineage)) === 'live' ? join(tree, 'live', basename(lineage), basename(path)) : path;
 }
 
-function carryOrder(options: Options, directoryUrl: string, env: NodeJS.ProcessEnv): Partial<Carried> {
+function translateOrderSettings(options: Options, directoryUrl: string, env: NodeJS.ProcessEnv): Partial<Translation> {
   const preset = PRESETS.find((ca) => ca.directoryUrl === directoryUrl);
   const margin = options.text('renew_before_expiry');
   const renewDays = margin === undefined ? undefined : daysIn(margin);
@@ -95,7 +94,7 @@ function carryOrder(options: Options, directoryUrl: string, env: NodeJS.ProcessE
       ocsp_must_staple: (options.flag('must_staple') && !preset?.noOcsp) || undefined,
       skip_failing_names: options.flag('allow_subset_of_names') || undefined,
     },
-    notes: [
+    todos: [
       ...(isPaused ? ['certbot did not renew it (autorenew is off). Remove "enabled: false" to have it renewed.'] : []),
       ...(margin !== undefined && renewDays === undefined
         ? [`"renew_before_expiry = ${margin}" does not carry over. Set renew_days, if the default does not suit you.`]
@@ -105,13 +104,13 @@ function carryOrder(options: Options, directoryUrl: string, env: NodeJS.ProcessE
 }
 
 /** certbot does without a preferred profile that the CA lacks, where `profile` would fail every order. */
-function carryProfile(options: Options, directoryUrl: string): Partial<Carried> {
+function translateProfile(options: Options, directoryUrl: string): Partial<Translation> {
   const [required, preferred] = [options.text('required_profile'), options.text('preferred_profile')];
   const known = PRESETS.find((ca) => ca.directoryUrl === directoryUrl)?.policy?.profiles ?? {};
   if (required || !preferred || Object.hasOwn(known, preferred))
     return { settings: { profile: required ?? preferred } };
   return {
-    notes: [
+    todos: [
       `the preferred profile ${preferred} does not carry over. If the CA offers it, set profile and run "acme check".`,
     ],
   };

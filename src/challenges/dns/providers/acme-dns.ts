@@ -24,12 +24,7 @@ export const acmeDns = defineProvider({
   create,
 });
 
-interface AcmeDnsOptions {
-  url: string;
-  username: string;
-  password: string;
-  subdomain: string;
-}
+type AcmeDnsOptions = Record<'url' | 'username' | 'password' | 'subdomain', string>;
 
 /** Only a keyword such as `bad_txt` is shown; free text could quote our request. */
 const Failure = v.object({ error: v.pipe(v.string(), v.regex(/^[a-z_]{1,30}$/)) });
@@ -57,7 +52,7 @@ function create({ url, username, password, ...options }: AcmeDnsOptions, tools: 
         parseJson(v.object({ txt: v.literal(record.value) }), reply.body, 'the reply of acme-dns');
       });
     },
-    // There is no call for it: old values make way for new ones.
+    // acme-dns has no call to remove a value: each new one pushes out the oldest.
     remove() {},
   };
 }

@@ -1,9 +1,7 @@
-// Any DNS script of the user's own acme.sh. We ship none of its code.
-import { statSync } from 'node:fs';
-import { homedir } from 'node:os';
-import { join } from 'node:path';
-import { AcmeError, attempt, invalidInput } from '../../../base/errors.ts';
-import { defineProvider } from '../definition.ts';
+// Any DNS script of the user's own acme.sh.
+import { invalidInput } from '../../../base/errors.ts';
+import { locateScript, type Script } from '../../../hooks/acme-sh/locate.ts';
+import { defineProvider, errorsOf } from '../definition.ts';
 
 export const acmeSh = defineProvider({
   name: 'acme.sh',
@@ -12,32 +10,15 @@ export const acmeSh = defineProvider({
     api: { key: 'acme_sh.api', kind: 'text', required: true, about: "The script's name, such as dns_ovh" },
     envFile: { key: 'acme_sh.env_file', kind: 'path', about: "The script's variables, as lines of NAME='value'" },
   },
-  unmet(options) {
-    const found = locate(options);
-    return found instanceof AcmeError ? [found] : [];
-  },
+  unmet: (options) => errorsOf(() => locateDnsScript(options)),
   async create(options, tools) {
-    const found = locate(options);
-    if (found instanceof AcmeError) throw found;
-    return (await import('../acme-sh/provider.ts')).scriptProvider({ ...found, envFile: options.envFile }, tools);
+    return (await import('./acme-sh-script.ts')).scriptProvider(locateDnsScript(options), options.envFile, tools);
   },
 });
 
-/** Looks where acme.sh does. */
-export function locate(options: {
-  home?: string;
-  api: string;
-}): { api: string; program: string; file: string } | AcmeError {
-  const { home = join(homedir(), '.acme.sh') } = options;
-  const isFile = (path: string): boolean => attempt(() => statSync(path).isFile()) ?? false;
-  const program = join(home, 'acme.sh');
-  if (!isFile(program)) {
-    return invalidInput(`cannot find ${program}`, 'Set acme_sh.home to a folder with acme.sh that this user may read.');
-  }
-  const hint = `Set acme_sh.api to the name of a script in ${join(home, 'dnsapi')}, such as dns_ovh.`;
-  const name = /^(?:dns_)?(\w+)(?:\.sh)?$/.exec(options.api)?.[1];
-  if (!name) return invalidInput(`"${options.api}" is not the name of a DNS script`, hint);
-  const api = `dns_${name}`;
-  const file = [`dnsapi/${api}`, `dnsapi/${api}.sh`, api, `${api}.sh`].map((path) => join(home, path)).find(isFile);
-  return file ? { api, program, file } : invalidInput(`acme.sh has no script ${api}`, hint);
+export function locateDnsScript({ home, api }: { home?: string; api: string }): Script {
+  const hint = 'Set acme_sh.api to the name of a DNS script, such as dns_ovh.';
+  const name = /^(?:dns_)?(\w+)(?:\.sh)?$/.exec(api)?.[1];
+  if (!name) throw invalidInput(`"${api}" is not the name of a DNS script`, hint);
+  return locateScript(home, 'dnsapi', `dns_${name}`, hint);
 }

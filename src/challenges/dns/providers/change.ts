@@ -1,7 +1,8 @@
+// What the providers share: one change to one record, and the sets in which services keep a name's values.
 import { AcmeError } from '../../../base/errors.ts';
 import { withRetries } from '../../../net/retry.ts';
 import type { ProviderTools } from '../definition.ts';
-import type { TxtRecord } from '../provider.ts';
+import type { DnsProvider, TxtRecord } from '../provider.ts';
 
 export interface Change {
   verb: 'set' | 'remove';
@@ -9,14 +10,22 @@ export interface Change {
   signal?: AbortSignal;
 }
 
-/** Repeats an attempt through passing faults, so it must be safe to repeat. A failure names the record. */
-export async function applyChange(
+/** For a provider that adds and removes in the same way. */
+export function addAndRemove(apply: (change: Change) => Promise<void>): Pick<DnsProvider, 'add' | 'remove'> {
+  return {
+    add: (record, { signal }) => apply({ verb: 'set', record, signal }),
+    remove: (record) => apply({ verb: 'remove', record }),
+  };
+}
+
+/** Retries `attempt` after a temporary fault, so it must be safe to repeat. A failure names the record. */
+export async function applyChange<T>(
   { clock, log }: ProviderTools,
   { verb, record, signal }: Change,
-  attempt: () => Promise<void>,
-): Promise<void> {
+  attempt: () => Promise<T>,
+): Promise<T> {
   try {
-    await withRetries({ clock, log, signal }, attempt);
+    return await withRetries({ clock, log, signal }, attempt);
   } catch (error) {
     if (!(error instanceof AcmeError) || error.code === 'aborted') throw error;
     const { code, message, retryAt, cause } = error;

@@ -32,7 +32,7 @@ export const cloudflare = defineProvider({
   create,
 });
 
-/** The least that every plan allows. */
+/** The lowest TTL that every plan allows. */
 const TTL = 60;
 const MAX_PAGES = 100;
 /** How long Cloudflare blocks a user who went over its limit of 1,200 requests in five minutes. */
@@ -60,7 +60,7 @@ const Records = v.object({
 function create({ token, url }: { token: string; url: string }, tools: ProviderTools): DnsProvider {
   /** Null while `add` has not found the zone, and so has created nothing. */
   const zoneIds = new Map<string, string | null>();
-  /** Those at one name take turns, since a deletion shifts the pages that another is reading. */
+  /** Removals at one name take turns, since a deletion shifts the pages that another is reading. */
   const removals = new KeyedQueue();
 
   /** The body of a reply that reports success, or one of the `harmless` errors. */

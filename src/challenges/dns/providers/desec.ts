@@ -10,7 +10,7 @@ import type { Reply, Request } from '../../../net/http.ts';
 import { outage, retryAfter } from '../../../net/retry.ts';
 import { defineProvider, type ProviderTools } from '../definition.ts';
 import type { DnsProvider } from '../provider.ts';
-import { applyChange, type Change } from './change.ts';
+import { addAndRemove, applyChange, type Change } from './change.ts';
 import { isApplied, nameWithin, valuesAfter } from './record-set.ts';
 
 export const desec = defineProvider({
@@ -115,7 +115,7 @@ function create({ token, url }: { token: string; url: string }, tools: ProviderT
     try {
       await written;
     } catch (error) {
-      // It is all or nothing, and the name at fault may be another certificate's.
+      // A bulk write fails as a whole, perhaps for another certificate's name, so this change gets a try of its own.
       if (codeOf(error) !== 'refused' || changes.length === 1) throw error;
       await afterPause(() => write(domain, [change]));
     }
@@ -133,11 +133,7 @@ function create({ token, url }: { token: string; url: string }, tools: ProviderT
     });
   }
 
-  return {
-    name: 'desec',
-    add: (record, { signal }) => apply({ verb: 'set', record, signal }),
-    remove: (record) => apply({ verb: 'remove', record }),
-  };
+  return { name: 'desec', ...addAndRemove(apply) };
 }
 
 /** Only the cursor is taken from the link, so that the token goes to no other address. */
@@ -155,7 +151,7 @@ function rateLimit(reply: Reply, now: number): AcmeError | undefined {
 }
 
 function refusal({ status, body }: Reply, token: string): AcmeError {
-  // Its reasons are the strings among the values of a nest of lists and objects.
+  // deSEC nests its reasons in lists and objects of no fixed shape, so we take every string that is not a key.
   const strings = [...maskerFor([token])(body).matchAll(/"((?:[^"\\]|\\.)*)"(\s*:)?/g)];
   const reasons = new Set(/^\s*[[{]/.test(body) ? strings.flatMap(([, text, isKey]) => (isKey ? [] : text)) : []);
   const reason = [...reasons].join(' ').slice(0, 300) || `HTTP ${status}`;

@@ -11,7 +11,7 @@ import type { Reply, Request } from '../../../net/http.ts';
 import { outage } from '../../../net/retry.ts';
 import { defineProvider, type ProviderTools } from '../definition.ts';
 import type { DnsProvider } from '../provider.ts';
-import { applyChange, type Change } from './change.ts';
+import { addAndRemove, applyChange, type Change } from './change.ts';
 import { isApplied, nameWithin, quoted } from './record-set.ts';
 
 export const hetzner = defineProvider({
@@ -30,13 +30,13 @@ export const hetzner = defineProvider({
   create,
 });
 
-/** The least that it allows. */
+/** The lowest TTL that Hetzner allows. */
 const TTL = 60;
 const ACTION_TIMEOUT = 3 * MINUTE;
 const LONGEST_POLL = 4 * SECOND;
 
 /** The errors that the API asks us to repeat a request after. */
-const PASSING = ['locked', 'conflict', 'timeout', 'server_error', 'service_error'];
+const TEMPORARY_ERRORS = ['locked', 'conflict', 'timeout', 'server_error', 'service_error'];
 
 const TOKEN_HINT =
   "Use a Read & Write API token of the zone's project in the Hetzner Console; one of the old DNS Console does not work.";
@@ -76,7 +76,7 @@ function create({ token, url }: { token: string; url: string }, tools: ProviderT
 
   function refusal({ code, message }: v.InferOutput<typeof Fault>): AcmeError {
     const reason = `${maskerFor([token])(message)} (${code})`;
-    if (PASSING.includes(code)) return new AcmeError('unreachable', `Hetzner is busy: ${reason}`);
+    if (TEMPORARY_ERRORS.includes(code)) return new AcmeError('unreachable', `Hetzner is busy: ${reason}`);
     return new AcmeError('refused', `Hetzner refused the request: ${reason}`, {
       hint: HINTS[code] ?? "Look at the zone's records in the Hetzner Console.",
     });
@@ -129,10 +129,5 @@ function create({ token, url }: { token: string; url: string }, tools: ProviderT
     await awaitAction(await send(`${path}/actions/${action}`, { method: 'POST', body, signal }), signal);
   }
 
-  const apply = (change: Change): Promise<void> => turns.run(() => applyChange(tools, change, () => attempt(change)));
-  return {
-    name: 'hetzner',
-    add: (record, { signal }) => apply({ verb: 'set', record, signal }),
-    remove: (record) => apply({ verb: 'remove', record }),
-  };
+  return { name: 'hetzner', ...addAndRemove((change) => turns.run(() => applyChange(tools, change, () => attempt(change)))) };
 }

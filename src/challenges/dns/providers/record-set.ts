@@ -1,6 +1,7 @@
 // For services that keep all TXT values of one name as a set, each in quotes as in a zone file.
 import type { Change } from './change.ts';
 
+/** Services that keep all TXT values of a name as a set want each in quotes, as in a zone file. */
 export function quoted({ record }: Change): string {
   return `"${record.value}"`;
 }

@@ -1,5 +1,4 @@
-import { toAcmeError } from '../../../base/errors.ts';
-import { defineProvider } from '../definition.ts';
+import { defineProvider, errorsOf } from '../definition.ts';
 import { readKey, TSIG_ALGORITHMS } from '../rfc2136/key-file.ts';
 
 export const rfc2136 = defineProvider({
@@ -22,14 +21,7 @@ export const rfc2136 = defineProvider({
       about: 'Its secret in base64, or the whole key file that tsig-keygen wrote',
     },
   },
-  unmet(options) {
-    try {
-      readKey(options);
-      return [];
-    } catch (error) {
-      return [toAcmeError(error)];
-    }
-  },
+  unmet: (options) => errorsOf(() => readKey(options)),
   async create(options, tools) {
     const { dynamicUpdates } = await import('../rfc2136/update.ts');
     return dynamicUpdates({ ...options, ...readKey(options) }, tools);

@@ -7,7 +7,7 @@ import type { Reply } from '../../../net/http.ts';
 import { outage } from '../../../net/retry.ts';
 import { defineProvider, type ProviderTools } from '../definition.ts';
 import type { DnsProvider } from '../provider.ts';
-import { applyChange, type Change } from './change.ts';
+import { addAndRemove, applyChange, type Change } from './change.ts';
 import { isApplied, valuesAfter } from './record-set.ts';
 
 export const route53 = defineProvider({
@@ -186,23 +186,12 @@ async function create({ url, hostedZoneId, ...key }: Route53Options, tools: Prov
     log.info('Route 53 has not confirmed that all its servers have the record');
   }
 
-  return {
-    name: 'route53',
-    async add(record, { signal }) {
-      const change: Change = { verb: 'set', record, signal };
-      let changeId: string | undefined;
-      await changes.run(() =>
-        applyChange(tools, change, async () => {
-          changeId = await attempt(change);
-        }),
-      );
-      if (changeId) await awaitSync(changeId, signal);
-    },
-    remove(record) {
-      const change: Change = { verb: 'remove', record };
-      return changes.run(() => applyChange(tools, change, async () => void (await attempt(change))));
-    },
-  };
+  async function apply(change: Change): Promise<void> {
+    const changeId = await changes.run(() => applyChange(tools, change, () => attempt(change)));
+    if (changeId && change.verb === 'set') await awaitSync(changeId, change.signal);
+  }
+
+  return { name: 'route53', ...addAndRemove(apply) };
 }
 
 function refusal({ status, body }: Reply, now: number): AcmeError {

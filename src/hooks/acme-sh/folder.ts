@@ -1,44 +1,37 @@
 // The private folder in which a script saves credentials, sessions and record ids, in place of acme.sh's own.
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
-import type { Context } from '../../../base/context.ts';
-import { codeOf } from '../../../base/errors.ts';
-import { makeFolder, readText, remove, writeFile } from '../../../base/fs/disk.ts';
-import { withLock } from '../../../base/fs/lock.ts';
-import { SECOND } from '../../../base/time.ts';
-import { decodeSaved, type Variables } from './env-file.ts';
+import type { Context } from '../../base/context.ts';
+import { codeOf } from '../../base/errors.ts';
+import { makeFolder, PRIVATE, readText, remove, writeFile } from '../../base/fs/disk.ts';
+import { waitForLock } from '../../base/fs/lock.ts';
+import { SECOND } from '../../base/time.ts';
+import { decodeSaved, parseAssignments, type Variables } from './assignments.ts';
 
 export const ACCOUNT_CONF = 'account.conf';
 export const DOMAIN_CONF = 'domain.conf';
 export const HTTP_HEADER = 'http.header';
-/** A digest of the variables that the saved ones came from. */
+/** A hash of the variables that the script was given when it saved its own. */
 const ORIGIN = 'variables.sha256';
 
-export function folderFor(baseDir: string, api: string, envFile = ''): string {
-  return join(baseDir, '.acme-sh', `${api}-${digest(envFile).slice(0, 8)}`);
+/** Each `user` of a script, such as one `env_file`, gets a folder of its own. */
+export function folderFor(baseDir: string, script: string, user = ''): string {
+  return join(baseDir, '.acme-sh', `${script}-${digest(user).slice(0, 8)}`);
 }
 
 /** Scripts rewrite their files in place, so two at once would erase each other's lines: `check` beside a run, say. */
-export async function withFolder<T>(
-  folder: string,
-  timeout: number,
-  { clock, log, signal }: Context,
-  task: () => Promise<T>,
-): Promise<T> {
+export async function withFolder<T>(folder: string, context: Context, task: () => Promise<T>): Promise<T> {
   await makeFolder(folder);
-  for (const deadline = clock.now() + timeout; ; await clock.sleep(SECOND / 4, signal)) {
-    try {
-      return await withLock(join(folder, 'lock'), log, () => task().finally(() => remove(join(folder, HTTP_HEADER))));
-    } catch (error) {
-      if (codeOf(error) !== 'locked' || clock.now() >= deadline) throw error;
-    }
-  }
+  const lock = await waitForLock(join(folder, 'lock'), PRIVATE, context);
+  return task()
+    .finally(() => remove(join(folder, HTTP_HEADER)))
+    .finally(() => lock.release());
 }
 
-/** Makes the files safe to source and true to the given variables. Returns those to put in the environment. */
+/** Rewrites the saved files so that they are safe to source. Returns the variables to put in the environment. */
 export async function prepareFolder(folder: string, given: Variables): Promise<Variables> {
   const origin = digest(JSON.stringify(Object.entries(given).sort()));
-  // What was saved from other credentials would win over the new ones.
+  // When the user's variables change, the saved ones are dropped: a script would prefer them to the new ones.
   const isCurrent = readText(join(folder, ORIGIN)) === origin;
   // Some scripts look for a variable only where they saved it.
   const seeds = Object.fromEntries(Object.entries(given).map(([name, value]) => [`SAVED_${name}`, value]));
@@ -58,8 +51,8 @@ export function savedVariables(folder: string): [name: string, value: string][] 
 }
 
 function readConf(folder: string, file: string): Variables {
-  const lines = (readText(join(folder, file)) ?? '').matchAll(/^([A-Za-z_]\w*)='(.*)'$/gm);
-  return Object.fromEntries([...lines].map(([, name, value]) => [name, value]));
+  const sound = [...parseAssignments(readText(join(folder, file)) ?? '')].filter(({ flaw }) => !flaw);
+  return Object.fromEntries(sound.map(({ name, value }) => [name, value]));
 }
 
 function writeConf(folder: string, file: string, saved: Variables, given: Variables): Promise<void> {
