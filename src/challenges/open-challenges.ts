@@ -1,5 +1,6 @@
 // Each published challenge has a note in the store, so that any process can answer for it, and so that the run after
 // a kill can remove it.
+
 import { randomUUID } from 'node:crypto';
 import * as v from 'valibot';
 import type { Proof, Solver } from '../acme/solver.ts';

@@ -1,7 +1,7 @@
 import { SECOND } from '../base/time.ts';
 import type { Address } from '../net/address.ts';
-import type { ProviderSettings } from './dns/provider-settings.ts';
-import type { Listen } from './socket.ts';
+import type { ProviderSettings } from './dns/providers.ts';
+import type { Listen } from './listeners.ts';
 
 export interface ChallengeSettings extends ProviderSettings {
   challenge: string;

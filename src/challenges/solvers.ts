@@ -1,19 +1,21 @@
-import { join } from 'node:path';
+import { rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import type { Ca } from '../acme/ca.ts';
 import type { Proof, Solver } from '../acme/solver.ts';
 import { cached, KeyedQueue } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
+import { throwIfAborted } from '../base/errors.ts';
 import type { HttpClient } from '../net/http.ts';
+import { withoutWildcard } from '../pki/names.ts';
 import { memoryNotes } from '../store/memory-notes.ts';
 import type { Notes } from '../store/store.ts';
 import { CaCache } from './dns/ca-cache.ts';
-import type { DnsProvider, TxtRecord } from './dns/provider.ts';
+import type { DnsProvider } from './dns/provider.ts';
 import type { DnsSolver, DnsTools } from './dns/solver.ts';
-import { httpNote } from './http-responder.ts';
+import { httpNote, prepareWellKnown, wellKnownSolver } from './http.ts';
 import { openListener } from './listeners.ts';
-import { OpenChallenges } from './open-challenges.ts';
+import { type Leftover, OpenChallenges } from './open-challenges.ts';
 import { type ChallengeSettings, isDnsChallenge, wellKnownFor } from './settings.ts';
-import { prepareWellKnown, wellKnownSolver } from './well-known.ts';
 
 /** What one certificate's solver is chosen by, and the client that its DNS provider speaks through. */
 export interface SolverChoice {
@@ -68,7 +70,14 @@ export class Solvers {
     const { createDnsTools, withDnsSolver } = await import('./dns/solver.ts');
     const { settings, http } = choice;
     const { plugged, notes, env, baseDir } = this.#options;
-    const forProvider = { clock: context.clock, log: context.log, http, env, baseDir, hookTimeout: settings.hookTimeout };
+    const forProvider = {
+      clock: context.clock,
+      log: context.log,
+      http,
+      env,
+      baseDir,
+      hookTimeout: settings.hookTimeout,
+    };
     const tools = await cached(this.#dnsTools, settings, () =>
       createDnsTools(settings, { plugged, notes, open: this.#open }, forProvider),
     );
@@ -77,10 +86,53 @@ export class Solvers {
 
   /** Takes down what a killed run left published. What fails is a warning, and is tried again by the next run. */
   async cleanUpLeftovers(choices: SolverChoice[], context: Context): Promise<void> {
-    const { cleanUpLeftovers } = await import('./leftovers.ts');
-    const removeRecord = (choice: SolverChoice, record: TxtRecord): Promise<void> =>
-      this.useDns(choice, context, (solver) => solver.removeLeftover(record));
-    await cleanUpLeftovers(this.#open, choices, removeRecord, context);
+    const warn = (error: unknown): never[] => {
+      throwIfAborted(context.signal);
+      context.log.warn(`could not clean up after an earlier run: ${context.log.describe(error)}`);
+      return [];
+    };
+    for (const leftover of await this.#open.leftovers().catch(warn)) {
+      await this.#removeLeftover(leftover, choices, context)
+        .then((isDone) => (isDone ? this.#open.forget(leftover) : undefined))
+        .catch(warn);
+    }
+  }
+
+  /**
+   * Returns whether the note can be deleted. Others may write to the store, so a note is acted on only if it names a
+   * folder or a provider of today's settings.
+   */
+  async #removeLeftover(
+    { published, isThisHost }: Leftover,
+    choices: SolverChoice[],
+    context: Context,
+  ): Promise<boolean> {
+    if (published.kind === 'dns') {
+      const able = choices.filter(({ settings }) => settings.dnsProvider === published.provider);
+      // Certificates can have different credentials for one provider.
+      const choice = able.find(({ names }) => names?.map(withoutWildcard).includes(published.domain)) ?? able[0];
+      const record = `the TXT value "${published.value}" that an earlier run left at ${published.name}`;
+      if (choice) {
+        await this.useDns(choice, context, (solver) => solver.removeLeftover(published));
+        context.log.info(`removed ${record}`);
+      } else if (isThisHost)
+        context.log.warn(`${published.provider} is no longer set up, so remove ${record} yourself`);
+      return choice !== undefined || isThisHost;
+    }
+    // Files are removed whichever host noted them, since a container gets a new host name at each start.
+    if (published.kind === 'http-01') {
+      const folders = choices.flatMap(({ settings }) => [
+        settings.wellknown,
+        ...Object.values(settings.wellknownByName ?? {}),
+      ]);
+      if (published.file && folders.includes(dirname(published.file))) await rm(published.file, { force: true });
+      return true;
+    }
+    const { folder, domain } = published;
+    if (folder && !domain.includes('/') && choices.some(({ settings }) => settings.alpnDir === folder)) {
+      await (await import('./tls-alpn.ts')).removeAlpnFiles(folder, domain);
+    }
+    return true;
   }
 
   async #useHttp<T>({ settings, names = [] }: SolverChoice, open: OpenChallenges, task: Task<Solver, T>): Promise<T> {

@@ -5,7 +5,7 @@ import { join, resolve } from 'node:path';
 import { PRESETS } from '../acme/presets.ts';
 import { invalidInput } from '../base/errors.ts';
 import { DAY, HOUR, MINUTE, SECOND } from '../base/time.ts';
-import type { Listen } from '../challenges/socket.ts';
+import type { Listen } from '../challenges/listeners.ts';
 import type { HookSpec } from '../hooks/events.ts';
 import { hookAt } from '../hooks/program.ts';
 import { type Address, formatAddress, parseAddress } from '../net/address.ts';

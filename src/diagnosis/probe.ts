@@ -6,7 +6,7 @@ import type { Proof } from '../acme/solver.ts';
 import { type Context, Logger } from '../base/context.ts';
 import { codeOf, invalidInput, messageOf, throwIfAborted } from '../base/errors.ts';
 import { MINUTE, SECOND } from '../base/time.ts';
-import { CHALLENGE_PATH } from '../challenges/http-responder.ts';
+import { CHALLENGE_PATH } from '../challenges/http.ts';
 import { isDnsChallenge, wellKnownFor } from '../challenges/settings.ts';
 import type { SolverChoice, Solvers } from '../challenges/solvers.ts';
 import { type SolverSupport, unmetRequirements } from '../config/requirements.ts';

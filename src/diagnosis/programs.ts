@@ -4,7 +4,7 @@ import { existsSync, statSync } from 'node:fs';
 import { isAbsolute } from 'node:path';
 import { invalidInput } from '../base/errors.ts';
 import { importExports } from '../base/modules.ts';
-import { PROTOCOL } from '../hooks/arguments.ts';
+import { PROTOCOL } from '../hooks/dehydrated-arguments.ts';
 import type { HookSpec } from '../hooks/events.ts';
 import { headOf } from '../hooks/program.ts';
 import { shellFolder, shownCommand } from '../hooks/shell.ts';

@@ -1,7 +1,7 @@
 import type { Semaphore } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
 import { AcmeError, explain } from '../base/errors.ts';
-import { eventVariables, PROTOCOL } from './arguments.ts';
+import { eventVariables, PROTOCOL } from './dehydrated-arguments.ts';
 import type { EventName, HookEvents, HookSpec } from './events.ts';
 import { invocation } from './program.ts';
 import { shellFolder, shownCommand } from './shell.ts';

@@ -5,7 +5,7 @@ import { explain, invalidInput } from '../base/errors.ts';
 import { SECOND } from '../base/time.ts';
 import { DEFAULT_DNS_WAIT } from '../challenges/settings.ts';
 import { formatAddress } from '../net/address.ts';
-import { GeneratedFile, type Translation, combine, type ConfigValues } from './model.ts';
+import { type ConfigValues, combine, GeneratedFile, type Translation } from './model.ts';
 
 export interface TranslatedChallenge extends Translation {
   isAnswered: boolean;
@@ -15,7 +15,10 @@ export interface TranslatedChallenge extends Translation {
  * A certificate whose challenge does not carry over is imported without one, and not disabled: each run then reports
  * it, where a disabled one would lapse in silence.
  */
-export function challengeOrTodo(type: 'http-01' | 'dns-01', translate: () => Partial<Translation>): TranslatedChallenge {
+export function challengeOrTodo(
+  type: 'http-01' | 'dns-01',
+  translate: () => Partial<Translation>,
+): TranslatedChallenge {
   const challenge = type === 'http-01' ? undefined : type;
   try {
     return { ...combine({ settings: { challenge } }, translate()), isAnswered: true };
@@ -56,7 +59,11 @@ export function dnsTimeout(seconds: string | undefined): ConfigValues {
 }
 
 /** `plain` and `secrets` are the provider's own settings, by the last part of their keys. */
-export function dnsProvider(name: string, plain: ConfigValues, secrets: Record<string, string | undefined>): ConfigValues {
+export function dnsProvider(
+  name: string,
+  plain: ConfigValues,
+  secrets: Record<string, string | undefined>,
+): ConfigValues {
   const group = name.replace(/\W/g, '_');
   return Object.fromEntries([
     ['dns.provider', name],

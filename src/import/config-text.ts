@@ -1,7 +1,7 @@
 // config.yaml and domains.txt, as a person would have written them.
 import { Document, isMap, isScalar, Scalar, visit } from 'yaml';
 import { printable } from '../base/text.ts';
-import type { OldCertificate, Value, ConfigValues } from './model.ts';
+import type { ConfigValues, OldCertificate, Value } from './model.ts';
 
 type Listed = Pick<OldCertificate, 'alias' | 'set' | 'settings' | 'todos'>;
 

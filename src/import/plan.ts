@@ -1,15 +1,21 @@
 // From an old tree to everything that the import will write. Nothing is written here.
 import { extname } from 'node:path';
 import { PRESETS } from '../acme/presets.ts';
+import { cached } from '../base/concurrency.ts';
 import { type AcmeError, explain, invalidInput, toAcmeError } from '../base/errors.ts';
 import { readConfiguration } from '../config/load.ts';
-import { Accounts, type ImportedAccount } from './accounts.ts';
 import { nested } from './config-text.ts';
 import { chooseCopies } from './copies.ts';
-import { GeneratedFile, type OldCertificate, type OldTree, type ConfigValues } from './model.ts';
+import { type ConfigValues, GeneratedFile, type OldAccount, type OldCertificate, type OldTree } from './model.ts';
 
 /** Its settings are complete, and have paths in place of generated files. */
 export type ImportedCertificate = Pick<OldCertificate, 'alias' | 'set' | 'nextKey' | 'settings' | 'todos'>;
+
+interface ImportedAccount extends OldAccount {
+  directoryUrl: string;
+  /** The value of the `account` setting. The first account at a CA needs none. */
+  name?: string;
+}
 
 export interface Plan {
   certificates: ImportedCertificate[];
@@ -34,19 +40,21 @@ export async function planImport(tree: OldTree, overrides: ConfigValues): Promis
     }
   }
 
-  const [accounts, generatedFiles, chosen] = [new Accounts(), new GeneratedFiles(), chooseCopies(sound)];
+  const accounts: ImportedAccount[] = [];
+  const files = new Map<string, GeneratedFile>();
+  const chosen = chooseCopies(sound);
   const certificates = sound.map((old, index): ImportedCertificate => {
     const { copies = [], todos = [] } = chosen[index] ?? {};
-    const hooks = old.hooks.map((hook) => generatedFiles.add(hook));
+    const hooks = old.hooks.map((hook) => addFile(files, hook));
     const settings = {
-      account: accounts.add(old),
+      account: addAccount(accounts, old),
       hook: hooks.length > 0 ? hooks : undefined,
-      ...withPaths(old.settings, (file) => generatedFiles.add(file)),
+      ...withPaths(old.settings, (file) => addFile(files, file)),
       install: copies,
     };
     return { alias: old.alias, set: old.set, nextKey: old.nextKey, settings, todos: [...old.todos, ...todos] };
   });
-  return { certificates, accounts: accounts.all, generatedFiles: generatedFiles.all, skipped };
+  return { certificates, accounts, generatedFiles: [...files.values()], skipped };
 }
 
 /** The key type is taken from the certificate, since another would make it due at once. */
@@ -89,21 +97,24 @@ function uniqueName(taken: Set<string>, name: string, ending: string): string {
   return free;
 }
 
-/** Certificates that share a token share its file. */
-class GeneratedFiles {
-  readonly #byContent = new Map<string, GeneratedFile>();
-  readonly #paths = new Set<string>();
+/** Adds a file under a free name, and returns its path. Certificates that share a token share its file. */
+function addFile(files: Map<string, GeneratedFile>, { path, text, mode }: GeneratedFile): string {
+  const [id, ending] = [`${path}\n${text}`, extname(path)];
+  const taken = new Set([...files.values()].map((file) => file.path));
+  return cached(
+    files,
+    id,
+    () => new GeneratedFile(uniqueName(taken, path.slice(0, -ending.length), ending), text, mode),
+  ).path;
+}
 
-  get all(): GeneratedFile[] {
-    return [...this.#byContent.values()];
-  }
-
-  /** Returns the path that it gets. */
-  add({ path, text, mode }: GeneratedFile): string {
-    const [id, ending] = [`${path}\n${text}`, extname(path)];
-    const placed =
-      this.#byContent.get(id) ?? new GeneratedFile(uniqueName(this.#paths, path.slice(0, -ending.length), ending), text, mode);
-    this.#byContent.set(id, placed);
-    return placed.path;
-  }
+/** Adds a certificate's account to the list unless it is there, and returns its name, if it has one. */
+function addAccount(accounts: ImportedAccount[], { account, directoryUrl }: OldCertificate): string | undefined {
+  if (!account) return undefined;
+  const atCa = accounts.filter((other) => other.directoryUrl === directoryUrl);
+  const known = atCa.find(({ key }) => key === account.key);
+  if (known) return known.name;
+  const name = atCa.length === 0 ? undefined : `account-${atCa.length + 1}`;
+  accounts.push({ directoryUrl, name, key: account.key, url: account.url });
+  return name;
 }

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { systemClock } from '../../src/base/time.ts';
-import { cnameChain } from '../../src/challenges/dns/cnames.ts';
 import { NameServers } from '../../src/challenges/dns/name-servers.ts';
+import { cnameChain } from '../../src/challenges/dns/placement.ts';
 import { Resolver } from '../../src/net/resolver.ts';
 import { memoryNotes } from '../../src/store/memory-notes.ts';
 import { installAcmeSh } from '../support/acme-sh.ts';

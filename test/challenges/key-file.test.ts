@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { readKey } from '../../src/challenges/dns/rfc2136/key-file.ts';
+import { readKey } from '../../src/challenges/dns/providers/rfc2136/key-file.ts';
 
 const SECRET = 'c2Vj//mV0+w==';
 const statement = (name: string, algorithm = 'hmac-sha512') =>

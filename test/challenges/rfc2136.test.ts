@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { dynamicUpdates } from '../../src/challenges/dns/rfc2136/update.ts';
+import { dynamicUpdates } from '../../src/challenges/dns/providers/rfc2136/update.ts';
 import { failureOf, providerTools, startDns } from '../support/index.ts';
 
 // What needs a server that knows TSIG is in test/interop.

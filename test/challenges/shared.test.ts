@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import { connect } from 'node:tls';
 import { expect, test } from 'vitest';
-import { CHALLENGE_PATH, HttpResponder } from '../../src/challenges/http-responder.ts';
+import { CHALLENGE_PATH, HttpResponder } from '../../src/challenges/http.ts';
 import { keepListening } from '../../src/challenges/listeners.ts';
 import { memoryNotes } from '../../src/store/memory-notes.ts';
 import { cleanUpLater, freePort, serve, tempFolder } from '../support/index.ts';

@@ -1,7 +1,7 @@
 import { chmodSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { Semaphore } from '../../src/base/concurrency.ts';
-import { PROTOCOL } from '../../src/hooks/arguments.ts';
+import { PROTOCOL } from '../../src/hooks/dehydrated-arguments.ts';
 import type { HookSpec } from '../../src/hooks/events.ts';
 import { Hooks } from '../../src/hooks/hooks.ts';
 import { failureOf, PATH, testContext, workspace } from '../support/index.ts';

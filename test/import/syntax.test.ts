@@ -1,8 +1,7 @@
 import { describe, expect, test } from 'vitest';
-import { readConf } from '../../src/import/acme-sh/conf.ts';
-import { readConfigObj } from '../../src/import/certbot/configobj.ts';
-import { Options, readCliIni } from '../../src/import/certbot/options.ts';
-import { script } from '../../src/import/scripts.ts';
+import { readConf } from '../../src/import/acme-sh/installation.ts';
+import { Options, readCliIni, readConfigObj } from '../../src/import/certbot/config-files.ts';
+import { script } from '../../src/import/shell-commands.ts';
 import { run, workspace } from '../support/index.ts';
 import { base64 } from '../support/old-trees.ts';
 

@@ -2,9 +2,9 @@ import { inspect } from 'node:util';
 import { encode } from 'dns-packet';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { HOUR } from '../../src/base/time.ts';
-import { TSIG_ALGORITHMS } from '../../src/challenges/dns/rfc2136/key-file.ts';
-import { sign, verify } from '../../src/challenges/dns/rfc2136/tsig.ts';
-import { dynamicUpdates, type Rfc2136Options } from '../../src/challenges/dns/rfc2136/update.ts';
+import { TSIG_ALGORITHMS } from '../../src/challenges/dns/providers/rfc2136/key-file.ts';
+import { sign, verify } from '../../src/challenges/dns/providers/rfc2136/tsig.ts';
+import { dynamicUpdates, type Rfc2136Options } from '../../src/challenges/dns/providers/rfc2136/update.ts';
 import { exchange } from '../../src/net/dns.ts';
 import { type Bind, failureOf, installed, providerTools, startBind } from '../support/index.ts';
 

@@ -71,6 +71,15 @@ export function defineProvider<const Settings extends Declared>(
   return definition;
 }
 
+/** A secret that the provider cannot do without. `fallback` is the variable that the service's own tools read. */
+export function credential<const Key extends ProviderSetting['key']>(
+  key: Key,
+  about: string,
+  fallback?: string,
+): { key: Key; kind: 'text'; required: true; secret: true; about: string; fallback?: string } {
+  return { key, kind: 'text', required: true, secret: true, fallback, about };
+}
+
 /** For `unmet`: what a check throws, if anything. */
 export function errorsOf(check: () => unknown): AcmeError[] {
   try {

@@ -3,13 +3,18 @@ import type { Proof, Solver } from '../../acme/solver.ts';
 import type { Context } from '../../base/context.ts';
 import { codeOf, explain, type Problem } from '../../base/errors.ts';
 import { formatDuration } from '../../base/time.ts';
+import { Resolver } from '../../net/resolver.ts';
+import type { Notes } from '../../store/store.ts';
 import type { OpenChallenges } from '../open-challenges.ts';
 import { type ChallengeSettings, DEFAULT_DNS_WAIT } from '../settings.ts';
 import type { CaCache } from './ca-cache.ts';
+import type { ProviderTools } from './definition.ts';
+import { NameServers } from './name-servers.ts';
+import { Placements } from './placement.ts';
 import { findRecord, type Sighting, waitForRecord } from './propagation.ts';
-import type { TxtRecord } from './provider.ts';
-import { isRefusal } from './records.ts';
-import type { DnsTools } from './tools.ts';
+import type { DnsProvider, TxtRecord } from './provider.ts';
+import { builtInProvider, optionsOf } from './providers.ts';
+import { isRefusal, Records } from './records.ts';
 
 export interface DnsSolver extends Solver {
   /** Waits for a presented proof to show. Unlike `wait`, it does not count on the CA looking next. */
@@ -119,4 +124,27 @@ export async function withDnsSolver<T>(
 /** Boulder says "Incorrect TXT record", and Pebble "Correct value not found". */
 function isWrongValue({ type, detail = '' }: Problem): boolean {
   return type.endsWith(':incorrectResponse') || /incorrect TXT|correct value not found/i.test(detail);
+}
+
+/** What DNS challenges are solved with. Certificates with the same settings share these, and so their look-ups. */
+export interface DnsTools {
+  servers: NameServers;
+  placements: Placements;
+  /** Without a provider, a hook sets the records. */
+  records?: Records;
+}
+
+export async function createDnsTools(
+  settings: ChallengeSettings,
+  { plugged, notes, open }: { plugged: readonly DnsProvider[]; notes: Notes; open: OpenChallenges },
+  forProvider: Omit<ProviderTools, 'resolver'>,
+): Promise<DnsTools> {
+  const resolver = new Resolver(settings.dnsResolvers);
+  const servers = new NameServers(resolver, settings.dnsNameservers);
+  const builtIn = builtInProvider(settings.dnsProvider ?? '');
+  const provider =
+    plugged.find(({ name }) => name === settings.dnsProvider) ??
+    (await builtIn?.create(optionsOf(builtIn, settings), { ...forProvider, resolver }));
+  const records = provider && new Records(provider, open, { servers, resolver, notes });
+  return { servers, placements: new Placements(servers, provider), records };
 }

@@ -4,7 +4,7 @@ import { connect } from 'node:net';
 import type { Context } from '../../base/context.ts';
 import { AcmeError, attempt, explain } from '../../base/errors.ts';
 import { formatTime, MINUTE, SECOND } from '../../base/time.ts';
-import { passedSockets } from '../../challenges/socket.ts';
+import { passedSockets } from '../../challenges/listeners.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
 import { listedAliases } from '../../renewal/report/abandoned.ts';
 import { endUnstarted } from '../../renewal/report/end.ts';

@@ -9,7 +9,7 @@ import { readTree as readAcmeSh } from '../../import/acme-sh/tree.ts';
 import { readTree as readCertbot } from '../../import/certbot/tree.ts';
 import { refuseIfTaken, writeImport } from '../../import/destination.ts';
 import { type Client, usualFolder } from '../../import/find.ts';
-import type { OldTree, ConfigValues } from '../../import/model.ts';
+import type { ConfigValues, OldTree } from '../../import/model.ts';
 import { type Plan, planImport } from '../../import/plan.ts';
 import { settingsFromFlags } from '../init/flags.ts';
 import type { Invocation } from '../invocation.ts';

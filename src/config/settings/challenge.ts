@@ -1,6 +1,5 @@
 import type { Kinds, ProviderSetting, ValueOf } from '../../challenges/dns/definition.ts';
-import { type DeclaredSetting, type SettingName, settingName } from '../../challenges/dns/provider-settings.ts';
-import { DNS_PROVIDERS } from '../../challenges/dns/providers.ts';
+import { type DeclaredSetting, DNS_PROVIDERS, type SettingName, settingName } from '../../challenges/dns/providers.ts';
 import type { ChallengeSettings } from '../../challenges/settings.ts';
 import { foldersByName } from '../keyed-types.ts';
 import * as t from '../types.ts';

@@ -2,10 +2,8 @@
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import type { Context } from '../../base/context.ts';
-import { codeOf } from '../../base/errors.ts';
 import { makeFolder, PRIVATE, readText, remove, writeFile } from '../../base/fs/disk.ts';
 import { waitForLock } from '../../base/fs/lock.ts';
-import { SECOND } from '../../base/time.ts';
 import { decodeSaved, parseAssignments, type Variables } from './assignments.ts';
 
 export const ACCOUNT_CONF = 'account.conf';

@@ -76,7 +76,10 @@ export function callScript(call: ScriptCall, context: Context): Promise<void> {
   return withFolder(folder, context, async () => {
     const env = { ...inherited, ...(await prepareFolder(folder, given)), ...privatePaths(folder, script.program) };
     context.log.debug(`calling ${label}`);
-    const output = await runProcess({ label, file: shell, args, env, cwd: folder, timeout, stdout: 'capture' }, context);
+    const output = await runProcess(
+      { label, file: shell, args, env, cwd: folder, timeout, stdout: 'capture' },
+      context,
+    );
     if (output.endsWith('\n0')) return;
     const secrets = [
       ...Object.entries(given),

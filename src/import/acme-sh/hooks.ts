@@ -1,10 +1,10 @@
 import { dirname } from 'node:path';
 import { attempt } from '../../base/errors.ts';
 import { quote } from '../../hooks/shell.ts';
-import type { Translation, PemFile } from '../model.ts';
+import type { PemFile, Translation } from '../model.ts';
 import { readOldFile } from '../old-files.ts';
-import { DEPLOYS_LATE, deployHook, script } from '../scripts.ts';
-import type { Conf } from './conf.ts';
+import { DEPLOYS_LATE, deployHook, script } from '../shell-commands.ts';
+import type { Conf } from './installation.ts';
 import { commandOf, type Installation } from './installation.ts';
 
 /** Anything but words, quotes, plain variables, redirections, pipes and lists, which mean the same to every shell. */

@@ -1,12 +1,13 @@
-// The places of one acme.sh: its program, its config and its certificates can each be in a folder of their own.
+// One acme.sh and its .conf files. Its program, its config and its certificates can each have a folder of their own.
 import { existsSync } from 'node:fs';
 import { join, resolve } from 'node:path';
-import { attempt, invalidInput } from '../../base/errors.ts';
+import { attempt, invalidInput, messageOf } from '../../base/errors.ts';
+import { checkAt, checkWritten } from '../../base/user-file.ts';
+import { decodeSaved, FLAWS, parseAssignments } from '../../hooks/acme-sh/assignments.ts';
 import { quote } from '../../hooks/shell.ts';
 import { readKey } from '../../pki/keys.ts';
 import type { OldAccount } from '../model.ts';
-import { readOldFile } from '../old-files.ts';
-import { type Conf, readSharedConf } from './conf.ts';
+import { readOldFile, readOldText } from '../old-files.ts';
 
 export interface Installation {
   /** Has acme.sh itself, and dnsapi/. Undefined if that was not found. */
@@ -60,4 +61,40 @@ export function readAccount({ configHome, conf }: Installation, directoryUrl: st
     url: url && URL.canParse(url) ? url : undefined,
     values,
   };
+}
+
+export interface Conf {
+  /** An empty value is left out. */
+  values: Map<string, string>;
+  /** About lines that the shell would have made more of. */
+  todos: string[];
+}
+
+/** A certificate's own file throws at a damaged line, since any line may decide how the certificate is renewed. */
+export function readConf(file: string, onDamage: 'throw' | 'skip' = 'throw'): Conf {
+  const { values, todos }: Conf = { values: new Map(), todos: [] };
+  for (const { line, name, value, flaw } of parseAssignments(readOldText(file))) {
+    const where = `${file}:${line}`;
+    if (flaw === 'not-assignment') {
+      todos.push(`${where} is not NAME='value', and was passed over. See whether the config needs it.`);
+      continue;
+    }
+    try {
+      if (flaw === 'open-quote') throw invalidInput(`${where}: ${FLAWS[flaw]}`);
+      checkAt(where, () => checkWritten(decodeSaved(value)));
+      if (decodeSaved(value) === '') values.delete(name);
+      else values.set(name, decodeSaved(value));
+      if (flaw === 'shell-syntax')
+        todos.push(`${where}: the $ or \` in ${name}, or other shell syntax, was kept as text. Write out its value.`);
+    } catch (error) {
+      if (onDamage === 'throw') throw error;
+      todos.push(`${messageOf(error)}, so it was passed over. See whether the config needs it.`);
+    }
+  }
+  return { values, todos };
+}
+
+/** A file that all certificates share need not exist, and a damaged line in it must not hold them all back. */
+function readSharedConf(file: string): Conf {
+  return existsSync(file) ? readConf(file, 'skip') : { values: new Map(), todos: [] };
 }

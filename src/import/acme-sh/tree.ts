@@ -7,12 +7,11 @@ import { listFolder } from '../../base/fs/disk.ts';
 import { rootNameOf } from '../../pki/certificate.ts';
 import { readKey } from '../../pki/keys.ts';
 import { sameNames } from '../../pki/names.ts';
-import { type Translation, combine, type OldCertificate, type OldFiles, type OldTree, type PemFile } from '../model.ts';
-import { copiesTo, accountOrTodo, readOldFile, readCertificateFiles, mainNameFirst } from '../old-files.ts';
-import { type Conf, readConf } from './conf.ts';
+import { combine, type OldCertificate, type OldFiles, type OldTree, type PemFile, type Translation } from '../model.ts';
+import { accountOrTodo, copiesTo, mainNameFirst, readCertificateFiles, readOldFile } from '../old-files.ts';
+import { listedNames, translateMode } from './challenges.ts';
 import { translateHooks } from './hooks.ts';
-import { commandOf, type Installation, readAccount, readInstallation } from './installation.ts';
-import { translateMode, listedNames } from './modes.ts';
+import { type Conf, commandOf, type Installation, readAccount, readConf, readInstallation } from './installation.ts';
 
 const DEFAULT_CA = 'https://acme.zerossl.com/v2/DV90';
 

@@ -4,8 +4,8 @@ import { attempt } from '../../base/errors.ts';
 import { listFolder } from '../../base/fs/disk.ts';
 import { quote } from '../../hooks/shell.ts';
 import type { Translation } from '../model.ts';
-import { DEPLOYS_LATE, deployHook, script } from '../scripts.ts';
-import type { Options } from './options.ts';
+import { DEPLOYS_LATE, deployHook, script } from '../shell-commands.ts';
+import type { Options } from './config-files.ts';
 
 /** All that these installers do at a renewal. */
 const RELOADS = new Map([

@@ -1,16 +1,25 @@
 // certbot's tree: renewal/NAME.conf says how to renew what live/NAME links to in archive/NAME.
+
+import { createPrivateKey } from 'node:crypto';
 import { existsSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
+import * as v from 'valibot';
 import { LETS_ENCRYPT, PRESETS } from '../../acme/presets.ts';
-import { invalidInput } from '../../base/errors.ts';
+import { attempt, invalidInput } from '../../base/errors.ts';
 import { listFolder } from '../../base/fs/disk.ts';
-import { type Translation, combine, type OldCertificate, type OldTree, type PemFile } from '../model.ts';
-import { copiesTo, accountOrTodo, readCertificateFiles, mainNameFirst } from '../old-files.ts';
-import { readAccount } from './account.ts';
-import { translateAuthenticator } from './authenticators.ts';
-import { readConfigObj, type Section } from './configobj.ts';
+import { tryJson } from '../../base/json.ts';
+import {
+  combine,
+  type OldAccount,
+  type OldCertificate,
+  type OldTree,
+  type PemFile,
+  type Translation,
+} from '../model.ts';
+import { accountOrTodo, copiesTo, mainNameFirst, readCertificateFiles, readOldFile } from '../old-files.ts';
+import { translateAuthenticator } from './challenges.ts';
+import { Options, readCliIni, readConfigObj, type Section } from './config-files.ts';
 import { translateHooks } from './hooks.ts';
-import { Options, readCliIni } from './options.ts';
 
 /** Old renewal files still name this dead address, and certbot uses the current one in its place. */
 const LETS_ENCRYPT_V1 = 'https://acme-v01.api.letsencrypt.org/directory';
@@ -121,4 +130,25 @@ const DAYS_PER_UNIT: Record<string, number> = { hour: 1 / 24, day: 1, week: 7, m
 function daysIn(interval: string): number | undefined {
   const [, count, unit = 'day'] = /^(\d+) *(?:(hour|day|week|month)s?)?$/.exec(interval.toLowerCase()) ?? [];
   return count === undefined ? undefined : Number((Number(count) * (DAYS_PER_UNIT[unit] ?? 1)).toFixed(2));
+}
+
+const JwkSchema = v.record(v.string(), v.string());
+const RegistrationSchema = v.object({ uri: v.pipe(v.string(), v.url()) });
+
+/** Without an id, certbot uses the CA's only account. */
+function readAccount(tree: string, directoryUrl: string, id: string | undefined): OldAccount {
+  const accounts = join(tree, 'accounts', directoryUrl.replace(/^\w+:\/\//, ''));
+  const ids = listFolder(accounts);
+  const chosen = ids.find((other) => other === id || (id === undefined && ids.length === 1));
+  if (chosen === undefined) throw invalidInput(`its account is not in ${accounts}`);
+  const keyFile = join(accounts, chosen, 'private_key.json');
+  const jwk = tryJson(JwkSchema, readOldFile(keyFile).toString());
+  const key = jwk && attempt(() => createPrivateKey({ key: jwk, format: 'jwk' }));
+  if (!key) throw invalidInput(`${keyFile} is not a private key`);
+  // The CA can tell us the URL, given the key.
+  const registration = attempt(() => readOldFile(join(accounts, chosen, 'regr.json')).toString());
+  return {
+    key: key.export({ type: 'pkcs8', format: 'pem' }).toString(),
+    url: tryJson(RegistrationSchema, registration ?? '')?.uri,
+  };
 }

@@ -3,7 +3,7 @@ import { AcmeError } from '../../../base/errors.ts';
 import { parseJson, tryJson } from '../../../base/json.ts';
 import type { Reply } from '../../../net/http.ts';
 import { outage } from '../../../net/retry.ts';
-import { defineProvider, type ProviderTools } from '../definition.ts';
+import { credential, defineProvider, type ProviderTools } from '../definition.ts';
 import type { DnsProvider } from '../provider.ts';
 import { applyChange } from './change.ts';
 
@@ -12,13 +12,7 @@ export const acmeDns = defineProvider({
   settings: {
     url: { key: 'acme_dns.url', kind: 'url', required: true, about: "The acme-dns server's API" },
     username: { key: 'acme_dns.username', kind: 'text', required: true, about: 'From its /register reply' },
-    password: {
-      key: 'acme_dns.password',
-      kind: 'text',
-      required: true,
-      secret: true,
-      about: 'From its /register reply',
-    },
+    password: credential('acme_dns.password', 'From its /register reply'),
     subdomain: { key: 'acme_dns.subdomain', kind: 'word', required: true, about: 'From its /register reply' },
   },
   create,

@@ -7,21 +7,18 @@ import { MINUTE } from '../../../base/time.ts';
 import { selfAndParents } from '../../../net/dns-name.ts';
 import type { Reply, Request } from '../../../net/http.ts';
 import { outage, retryAfter } from '../../../net/retry.ts';
-import { defineProvider, type ProviderTools } from '../definition.ts';
+import { credential, defineProvider, type ProviderTools } from '../definition.ts';
 import type { DnsProvider, TxtRecord } from '../provider.ts';
 import { applyChange } from './change.ts';
 
 export const cloudflare = defineProvider({
   name: 'cloudflare',
   settings: {
-    token: {
-      key: 'cloudflare.token',
-      kind: 'text',
-      required: true,
-      secret: true,
-      fallback: 'CLOUDFLARE_API_TOKEN',
-      about: 'An API token that may read the zone and edit its DNS',
-    },
+    token: credential(
+      'cloudflare.token',
+      'An API token that may read the zone and edit its DNS',
+      'CLOUDFLARE_API_TOKEN',
+    ),
     url: {
       key: 'cloudflare.url',
       kind: 'url',

@@ -8,22 +8,14 @@ import { SECOND } from '../../../base/time.ts';
 import { selfAndParents } from '../../../net/dns-name.ts';
 import type { Reply, Request } from '../../../net/http.ts';
 import { outage, retryAfter } from '../../../net/retry.ts';
-import { defineProvider, type ProviderTools } from '../definition.ts';
+import { credential, defineProvider, type ProviderTools } from '../definition.ts';
 import type { DnsProvider } from '../provider.ts';
-import { addAndRemove, applyChange, type Change } from './change.ts';
-import { isApplied, nameWithin, valuesAfter } from './record-set.ts';
+import { addAndRemove, applyChange, type Change, isApplied, nameWithin, valuesAfter } from './change.ts';
 
 export const desec = defineProvider({
   name: 'desec',
   settings: {
-    token: {
-      key: 'desec.token',
-      kind: 'text',
-      required: true,
-      secret: true,
-      fallback: 'DESEC_TOKEN',
-      about: "A token that may write the domain's TXT records",
-    },
+    token: credential('desec.token', "A token that may write the domain's TXT records", 'DESEC_TOKEN'),
     url: { key: 'desec.url', kind: 'url', default: 'https://desec.io/api/v1', about: "deSEC's API" },
   },
   create,

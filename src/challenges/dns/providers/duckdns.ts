@@ -1,20 +1,13 @@
 import { AcmeError } from '../../../base/errors.ts';
 import { outage } from '../../../net/retry.ts';
-import { defineProvider, type ProviderTools } from '../definition.ts';
+import { credential, defineProvider, type ProviderTools } from '../definition.ts';
 import type { DnsProvider } from '../provider.ts';
 import { applyChange, type Change } from './change.ts';
 
 export const duckDns = defineProvider({
   name: 'duckdns',
   settings: {
-    token: {
-      key: 'duckdns.token',
-      kind: 'text',
-      required: true,
-      secret: true,
-      fallback: 'DUCKDNS_TOKEN',
-      about: 'The token shown on duckdns.org',
-    },
+    token: credential('duckdns.token', 'The token shown on duckdns.org', 'DUCKDNS_TOKEN'),
     url: {
       key: 'duckdns.url',
       kind: 'url',

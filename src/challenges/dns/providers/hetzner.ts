@@ -9,22 +9,14 @@ import { formatDuration, MINUTE, SECOND } from '../../../base/time.ts';
 import { selfAndParents } from '../../../net/dns-name.ts';
 import type { Reply, Request } from '../../../net/http.ts';
 import { outage } from '../../../net/retry.ts';
-import { defineProvider, type ProviderTools } from '../definition.ts';
+import { credential, defineProvider, type ProviderTools } from '../definition.ts';
 import type { DnsProvider } from '../provider.ts';
-import { addAndRemove, applyChange, type Change } from './change.ts';
-import { isApplied, nameWithin, quoted } from './record-set.ts';
+import { addAndRemove, applyChange, type Change, isApplied, nameWithin, quoted } from './change.ts';
 
 export const hetzner = defineProvider({
   name: 'hetzner',
   settings: {
-    token: {
-      key: 'hetzner.token',
-      kind: 'text',
-      required: true,
-      secret: true,
-      fallback: 'HCLOUD_TOKEN',
-      about: 'A Read & Write API token of the project that holds the zone',
-    },
+    token: credential('hetzner.token', 'A Read & Write API token of the project that holds the zone', 'HCLOUD_TOKEN'),
     url: { key: 'hetzner.url', kind: 'url', default: 'https://api.hetzner.cloud/v1', about: "Hetzner's Cloud API" },
   },
   create,
@@ -129,5 +121,8 @@ function create({ token, url }: { token: string; url: string }, tools: ProviderT
     await awaitAction(await send(`${path}/actions/${action}`, { method: 'POST', body, signal }), signal);
   }
 
-  return { name: 'hetzner', ...addAndRemove((change) => turns.run(() => applyChange(tools, change, () => attempt(change)))) };
+  return {
+    name: 'hetzner',
+    ...addAndRemove((change) => turns.run(() => applyChange(tools, change, () => attempt(change)))),
+  };
 }

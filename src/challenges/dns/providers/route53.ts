@@ -5,30 +5,15 @@ import { formatTime, MINUTE, SECOND } from '../../../base/time.ts';
 import { selfAndParents } from '../../../net/dns-name.ts';
 import type { Reply } from '../../../net/http.ts';
 import { outage } from '../../../net/retry.ts';
-import { defineProvider, type ProviderTools } from '../definition.ts';
+import { credential, defineProvider, type ProviderTools } from '../definition.ts';
 import type { DnsProvider } from '../provider.ts';
-import { addAndRemove, applyChange, type Change } from './change.ts';
-import { isApplied, valuesAfter } from './record-set.ts';
+import { addAndRemove, applyChange, type Change, isApplied, valuesAfter } from './change.ts';
 
 export const route53 = defineProvider({
   name: 'route53',
   settings: {
-    accessKeyId: {
-      key: 'route53.access_key_id',
-      kind: 'text',
-      required: true,
-      secret: true,
-      fallback: 'AWS_ACCESS_KEY_ID',
-      about: "An AWS access key's id",
-    },
-    secretAccessKey: {
-      key: 'route53.secret_access_key',
-      kind: 'text',
-      required: true,
-      secret: true,
-      fallback: 'AWS_SECRET_ACCESS_KEY',
-      about: 'Its secret',
-    },
+    accessKeyId: credential('route53.access_key_id', "An AWS access key's id", 'AWS_ACCESS_KEY_ID'),
+    secretAccessKey: credential('route53.secret_access_key', 'Its secret', 'AWS_SECRET_ACCESS_KEY'),
     sessionToken: {
       key: 'route53.session_token',
       kind: 'text',

@@ -1,5 +1,5 @@
 import { createHmac, timingSafeEqual } from 'node:crypto';
-import { SECOND } from '../../../base/time.ts';
+import { SECOND } from '../../../../base/time.ts';
 import type { TsigKey } from './key-file.ts';
 import { CLASS, encodeName, encodeRecord, Reader, TYPE, uint, withLength } from './wire.ts';
 

@@ -1,5 +1,5 @@
 // The key, from its three settings or from a whole file as `tsig-keygen` writes it.
-import { invalidInput } from '../../../base/errors.ts';
+import { invalidInput } from '../../../../base/errors.ts';
 
 export const TSIG_ALGORITHMS = ['hmac-sha1', 'hmac-sha224', 'hmac-sha256', 'hmac-sha384', 'hmac-sha512'] as const;
 

@@ -1,7 +1,7 @@
 // Any DNS script of the user's own acme.sh.
-import { invalidInput } from '../../../base/errors.ts';
-import { locateScript, type Script } from '../../../hooks/acme-sh/locate.ts';
-import { defineProvider, errorsOf } from '../definition.ts';
+import { invalidInput } from '../../../../base/errors.ts';
+import { locateScript, type Script } from '../../../../hooks/acme-sh/locate.ts';
+import { defineProvider, errorsOf } from '../../definition.ts';
 
 export const acmeSh = defineProvider({
   name: 'acme.sh',
@@ -12,7 +12,7 @@ export const acmeSh = defineProvider({
   },
   unmet: (options) => errorsOf(() => locateDnsScript(options)),
   async create(options, tools) {
-    return (await import('./acme-sh-script.ts')).scriptProvider(locateDnsScript(options), options.envFile, tools);
+    return (await import('./provider.ts')).scriptProvider(locateDnsScript(options), options.envFile, tools);
   },
 });
 

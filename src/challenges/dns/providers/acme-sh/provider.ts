@@ -1,14 +1,14 @@
 // Sets records through one of acme.sh's DNS scripts, and what can be told of a script without running it.
-import { Semaphore } from '../../../base/concurrency.ts';
-import { AcmeError, invalidInput } from '../../../base/errors.ts';
-import { readUserFile } from '../../../base/user-file.ts';
-import type { Variables } from '../../../hooks/acme-sh/assignments.ts';
-import { folderFor } from '../../../hooks/acme-sh/folder.ts';
-import type { Script } from '../../../hooks/acme-sh/locate.ts';
-import { callScript, scriptVariables } from '../../../hooks/acme-sh/run.ts';
-import type { ProviderTools } from '../definition.ts';
-import type { DnsProvider } from '../provider.ts';
-import { addAndRemove, applyChange, type Change } from './change.ts';
+import { Semaphore } from '../../../../base/concurrency.ts';
+import { AcmeError, invalidInput } from '../../../../base/errors.ts';
+import { readUserFile } from '../../../../base/user-file.ts';
+import type { Variables } from '../../../../hooks/acme-sh/assignments.ts';
+import { folderFor } from '../../../../hooks/acme-sh/folder.ts';
+import type { Script } from '../../../../hooks/acme-sh/locate.ts';
+import { callScript, scriptVariables } from '../../../../hooks/acme-sh/run.ts';
+import type { ProviderTools } from '../../definition.ts';
+import type { DnsProvider } from '../../provider.ts';
+import { addAndRemove, applyChange, type Change } from '../change.ts';
 
 interface Source {
   /** Such as `dns_cf`. */
@@ -58,10 +58,12 @@ export function scriptProvider(script: Script, envFile: string | undefined, tool
     // dns_duckdns puts the value into a URL as it is, which would garble the user's own value when we put it back.
     const value = api === 'dns_duckdns' ? encodeURIComponent(record.value) : record.value;
     const name = `${api}_${verb === 'set' ? 'add' : 'rm'}`;
-    await callScript({ ...call, command: [name, record.name, value] }, { clock, log, signal }).catch((error: unknown) => {
-      if (!(error instanceof AcmeError) || error.code !== 'hook-failed') throw error;
-      throw new AcmeError('refused', error.message, { hint: `${error.hint ?? ''}${unset}`.trim() });
-    });
+    await callScript({ ...call, command: [name, record.name, value] }, { clock, log, signal }).catch(
+      (error: unknown) => {
+        if (!(error instanceof AcmeError) || error.code !== 'hook-failed') throw error;
+        throw new AcmeError('refused', error.message, { hint: `${error.hint ?? ''}${unset}`.trim() });
+      },
+    );
   }
 
   return {

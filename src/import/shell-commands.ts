@@ -1,4 +1,4 @@
-// The old client's commands, as the text of one of our settings.
+// Turns the old client's commands into the text of one of our settings, with the environment that they had.
 import { quote } from '../hooks/shell.ts';
 import { GeneratedFile } from './model.ts';
 

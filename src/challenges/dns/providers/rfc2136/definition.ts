@@ -1,5 +1,5 @@
-import { defineProvider, errorsOf } from '../definition.ts';
-import { readKey, TSIG_ALGORITHMS } from '../rfc2136/key-file.ts';
+import { credential, defineProvider, errorsOf } from '../../definition.ts';
+import { readKey, TSIG_ALGORITHMS } from './key-file.ts';
 
 export const rfc2136 = defineProvider({
   name: 'rfc2136',
@@ -13,17 +13,11 @@ export const rfc2136 = defineProvider({
       default: 'hmac-sha256',
       about: 'Its algorithm, unless the secret is a key file',
     },
-    keySecret: {
-      key: 'rfc2136.key_secret',
-      kind: 'text',
-      required: true,
-      secret: true,
-      about: 'Its secret in base64, or the whole key file that tsig-keygen wrote',
-    },
+    keySecret: credential('rfc2136.key_secret', 'Its secret in base64, or the whole key file that tsig-keygen wrote'),
   },
   unmet: (options) => errorsOf(() => readKey(options)),
   async create(options, tools) {
-    const { dynamicUpdates } = await import('../rfc2136/update.ts');
+    const { dynamicUpdates } = await import('./update.ts');
     return dynamicUpdates({ ...options, ...readKey(options) }, tools);
   },
 });
