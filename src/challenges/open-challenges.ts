@@ -6,8 +6,9 @@ import * as v from 'valibot';
 import type { Proof, Solver } from '../acme/solver.ts';
 import { cached, Semaphore } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
+import { busy, waitForLock } from '../base/fs/lock.ts';
 import { HEARTBEAT, livingHolder, thisProcess } from '../base/fs/lock-owner.ts';
-import { DAY, MINUTE, SECOND } from '../base/time.ts';
+import { DAY, MINUTE } from '../base/time.ts';
 import type { Note, Notes } from '../store/store.ts';
 
 const PREFIX = 'cleanup ';
@@ -112,7 +113,7 @@ export class OpenChallenges {
    */
   async claimSlots(context: Context): Promise<() => Promise<void>> {
     await this.#claiming.run(async () => {
-      if (this.#claimants === 0) await this.#takeClaim(context);
+      if (this.#claimants === 0) await waitForLock(() => this.#takeClaim(), context);
       this.#claimants++;
     });
     return () =>
@@ -121,17 +122,14 @@ export class OpenChallenges {
       });
   }
 
-  async #takeClaim({ clock, log, signal }: Context): Promise<void> {
-    for (let tries = 0; ; tries++) {
-      let other: string | undefined;
-      await this.#notes.update(CLAIM, (note) => {
-        other = v.is(HolderSchema, note) && note.run !== this.#holder.run ? livingHolderOf(note) : undefined;
-        return other ? unchanged(note) : this.#touched({});
-      });
-      if (!other) return this.#keepAlive(CLAIM);
-      if (tries === 0) log.info(`waiting for ${other} to finish its DNS challenges`);
-      await clock.sleep(SECOND, signal);
-    }
+  async #takeClaim(): Promise<void> {
+    let other: string | undefined;
+    await this.#notes.update(CLAIM, (note) => {
+      other = v.is(HolderSchema, note) && note.run !== this.#holder.run ? livingHolderOf(note) : undefined;
+      return other ? unchanged(note) : this.#touched({});
+    });
+    if (other) throw busy(`${other} has yet to finish its DNS challenges`);
+    this.#keepAlive(CLAIM);
   }
 
   #touched(content: object): Note {

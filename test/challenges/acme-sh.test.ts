@@ -170,7 +170,7 @@ describe('a call', () => {
   test('waits for its turn, also behind whoever else holds the folder', async () => {
     const { home, tools, folder, add } = setUp('echo in >>"$OUT"; sleep 0.05; echo out >>"$OUT"');
     let calls: Promise<unknown>[] = [];
-    await withFolder(folder, tools, async () => {
+    await withFolder(folder, 0, tools, async () => {
       calls = [add(), add(), add()];
       await systemClock.sleep(300);
       expect(home.read('out')).toBe('');

@@ -2,8 +2,8 @@
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import type { Context } from '../../base/context.ts';
-import { makeFolder, PRIVATE, readText, remove, writeFile } from '../../base/fs/disk.ts';
-import { waitForLock } from '../../base/fs/lock.ts';
+import { makeFolder, readText, remove, writeFile } from '../../base/fs/disk.ts';
+import { waitForLock, withLock } from '../../base/fs/lock.ts';
 import { decodeSaved, parseAssignments, type Variables } from './assignments.ts';
 
 export const ACCOUNT_CONF = 'account.conf';
@@ -18,12 +18,15 @@ export function folderFor(baseDir: string, script: string, user = ''): string {
 }
 
 /** Scripts rewrite their files in place, so two at once would erase each other's lines: `check` beside a run, say. */
-export async function withFolder<T>(folder: string, context: Context, task: () => Promise<T>): Promise<T> {
+export async function withFolder<T>(
+  folder: string,
+  timeout: number,
+  context: Context,
+  task: () => Promise<T>,
+): Promise<T> {
   await makeFolder(folder);
-  const lock = await waitForLock(join(folder, 'lock'), PRIVATE, context);
-  return task()
-    .finally(() => remove(join(folder, HTTP_HEADER)))
-    .finally(() => lock.release());
+  const run = (): Promise<T> => task().finally(() => remove(join(folder, HTTP_HEADER)));
+  return waitForLock(() => withLock(join(folder, 'lock'), context.log, run), context, timeout);
 }
 
 /** Rewrites the saved files so that they are safe to source. Returns the variables to put in the environment. */

@@ -73,7 +73,7 @@ export function callScript(call: ScriptCall, context: Context): Promise<void> {
   // acme.sh's installer points this line at bash where there is one, and users' own scripts come to rely on it.
   const [shell, ...flags] = /^#!.*\bbash\b/.test(readUserFile(script.program).text) ? BASH : SH;
   const args = [...flags, '-c', CALL, script.program, script.file, ...command];
-  return withFolder(folder, context, async () => {
+  return withFolder(folder, timeout, context, async () => {
     const env = { ...inherited, ...(await prepareFolder(folder, given)), ...privatePaths(folder, script.program) };
     context.log.debug(`calling ${label}`);
     const output = await runProcess(
