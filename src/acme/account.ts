@@ -3,12 +3,12 @@ import * as v from 'valibot';
 import type { Advice } from '../base/advice.ts';
 import type { Context } from '../base/context.ts';
 import { AcmeError, messageOf } from '../base/errors.ts';
-import { parseJson, tryJson } from '../base/json.ts';
+import { tryJson } from '../base/json.ts';
 import type { HttpClient } from '../net/http.ts';
 import { bindExternalAccount, type ExternalAccount, jwkOf, signJws } from './jws.ts';
 import { isProblem, statusOf } from './problem.ts';
 import { type Account, AccountSchema } from './resources.ts';
-import { locationIn, type Post, type Transport } from './transport.ts';
+import { creationRequest, resourceRequest, type Transport } from './transport.ts';
 
 /** An account that can sign requests to its CA. */
 export interface Session {
@@ -50,7 +50,7 @@ export async function createAccount(
     contact: contact.length > 0 ? contact.map(toUri) : undefined,
     externalAccountBinding: externalAccount && bindExternalAccount(externalAccount, key, newAccount),
   };
-  return postNewAccount(transport, key, { payload }, context);
+  return transport.post({ key }, { ...creationRequest(AccountSchema, 'the account', newAccount), payload }, context);
 }
 
 /** RFC 8555 §7.3.1. With `isExpected`, a denial may be the CA's lag, and is not believed at once. */
@@ -60,17 +60,12 @@ export async function findAccount(
   context: Context,
   { isExpected = false } = {},
 ): Promise<Account | undefined> {
-  try {
-    return await postNewAccount(
-      transport,
-      key,
-      { payload: { onlyReturnExisting: true }, source: isExpected ? 'stored' : undefined },
-      context,
-    );
-  } catch (error) {
+  const request = creationRequest(AccountSchema, 'the account', (await transport.directory(context)).newAccount);
+  const [payload, age] = [{ onlyReturnExisting: true }, isExpected ? ('stored' as const) : undefined];
+  return transport.post({ key }, { ...request, payload, age }, context).catch((error: unknown) => {
     if (isProblem(error, 'accountDoesNotExist')) return undefined;
     throw error;
-  }
+  });
 }
 
 /** What the CA makes of a key. An account is `closed` once deactivated or revoked, and its key is then of no use. */
@@ -94,46 +89,19 @@ export async function lookUpAccount(
 
 /** CAs refuse an unknown or closed account, or a key that is not its own, in vague terms. `lookUpAccount` tells. */
 export function mayBeAccountFault(error: unknown): boolean {
-  return (
-    statusOf(error) !== undefined &&
-    isProblem(error, 'accountDoesNotExist', 'unauthorized', 'malformed', 'badSignatureAlgorithm')
-  );
-}
-
-async function postNewAccount(
-  transport: Transport,
-  key: KeyObject,
-  request: Pick<Post<Account>, 'payload' | 'source'>,
-  context: Context,
-): Promise<Account> {
-  const { newAccount: url } = await transport.directory(context);
-  const what = 'the account';
-  return transport.post(
-    { key },
-    {
-      url,
-      what,
-      ...request,
-      read: (reply) => ({ ...parseJson(AccountSchema, reply.body, what), url: locationIn(reply, url, what) }),
-    },
-    context,
-  );
+  const types = ['accountDoesNotExist', 'unauthorized', 'malformed', 'badSignatureAlgorithm'];
+  return statusOf(error) !== undefined && isProblem(error, ...types);
 }
 
 /** RFC 8555 §7.3.2 and §7.3.6. With no changes, it only reads the account. */
-export function updateAccount(
+export async function updateAccount(
   session: Session,
   changes: { contact?: readonly string[]; status?: 'deactivated' } | undefined,
   context: Context,
 ): Promise<Account> {
-  const { url } = session;
-  const what = 'the account';
+  const request = resourceRequest(AccountSchema, 'the account', session.url);
   const payload = changes && { ...changes, contact: changes.contact?.map(toUri) };
-  return session.transport.post(
-    session,
-    { url, what, payload, source: 'stored', read: ({ body }) => ({ ...parseJson(AccountSchema, body, what), url }) },
-    context,
-  );
+  return (await session.transport.post(session, { ...request, payload, age: 'stored' }, context)).value;
 }
 
 /** RFC 8555 §7.3.5. */

@@ -5,8 +5,7 @@ import { isWholeChain } from '../pki/pem.ts';
 import type { Session } from './account.ts';
 import type { Signer } from './jws.ts';
 import { isProblem } from './problem.ts';
-import type { Order } from './resources.ts';
-import { REVOCATION_REASONS, type RevocationReason } from './revocation-reasons.ts';
+import { type Order, REVOCATION_REASONS, type RevocationReason } from './resources.ts';
 import type { Post, Transport } from './transport.ts';
 
 const MAX_ALTERNATES = 8;
@@ -36,7 +35,7 @@ function chainRequest(url: string): Post<{ pem: string; alternates: string[] }> 
   return {
     url,
     what: 'the download',
-    source: 'fresh',
+    age: 'fresh',
     read({ body, headers }) {
       if (!isWholeChain(body)) throw new AcmeError('malformed', 'the download is not a whole PEM chain');
       const links = [...(headers.link ?? '').matchAll(/<([^>]+)>[^,]*;\s*rel="?alternate"?/gi)];
@@ -58,7 +57,7 @@ export async function revokeCertificate(
   if (!url) throw new AcmeError('refused', 'this CA does not revoke certificates');
   const payload = { certificate: certificate.toString('base64url'), reason: reason && REVOCATION_REASONS[reason] };
   try {
-    await transport.post(signer, { url, what: 'the revocation', payload, source: 'stored', read: () => {} }, context);
+    await transport.post(signer, { url, what: 'the revocation', payload, age: 'stored', read: () => {} }, context);
   } catch (error) {
     if (!isProblem(error, 'alreadyRevoked')) throw error;
   }

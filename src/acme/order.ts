@@ -1,15 +1,14 @@
 import type { Context } from '../base/context.ts';
-import { AcmeError, messageOf } from '../base/errors.ts';
-import { parseJson } from '../base/json.ts';
+import { AcmeError } from '../base/errors.ts';
 import { MINUTE } from '../base/time.ts';
-import { isTransient, withRetries } from '../net/retry.ts';
+import { isTransient } from '../net/retry.ts';
 import { isIp } from '../pki/names.ts';
 import type { Session } from './account.ts';
-import { type Polled, poll, resourceRequest } from './poll.ts';
-import { describeProblem, hintFor, isProblem, statusOf } from './problem.ts';
-import { PATIENCE, rideOutLag } from './replica-lag.ts';
+import { poll } from './poll.ts';
+import { describeProblem, hintFor, isProblem, isThrottled } from './problem.ts';
 import { type Directory, type Order, OrderSchema } from './resources.ts';
-import { locationIn, type Post } from './transport.ts';
+import { isFailedLookUp } from './retry-rules.ts';
+import { creationRequest, type Polled, type Post, resourceRequest } from './transport.ts';
 
 const ORDER_TIMEOUT = 10 * MINUTE;
 
@@ -28,62 +27,34 @@ export interface OrderOptions {
 export async function createOrder(
   session: Session,
   names: readonly string[],
-  options: OrderOptions,
-  context: Context,
-): Promise<Order> {
-  const order = await placeOrder(session, names, options, context);
-  options.placed?.();
-  return order;
-}
-
-async function placeOrder(
-  session: Session,
-  names: readonly string[],
-  { profile, notAfter, replaces, admit }: OrderOptions,
+  { profile, notAfter, replaces, admit, placed }: OrderOptions,
   context: Context,
 ): Promise<Order> {
   const directory = await session.transport.directory(context);
-  const { newOrder: url, renewalInfo } = directory;
   checkProfile(directory, profile);
   const identifiers = names.map((value) => ({ type: isIp(value) ? 'ip' : 'dns', value }));
-  const what = 'the order';
-  const read: Post<Order>['read'] = (reply) => ({
-    ...parseJson(OrderSchema, reply.body, what),
-    url: locationIn(reply, url, what),
-  });
-  const request = (extra: object): Post<Order> => ({
-    url,
-    what,
-    read,
-    payload: { identifiers, profile, notAfter, ...extra },
-  });
-
-  if (replaces && renewalInfo) {
-    await admit?.({ replaces });
-    const order = await orderReplacement(session, request({ replaces }), context);
-    if (order) return order;
+  const request = creationRequest(OrderSchema, 'the order', directory.newOrder);
+  const place = async (replacing: { replaces?: string }): Promise<Order> => {
+    await admit?.(replacing);
+    const payload = { identifiers, profile, notAfter, ...replacing };
+    const order = await session.transport.post(session, { ...request, payload }, context);
+    placed?.();
+    return order;
+  };
+  if (!replaces || !directory.renewalInfo) return place({});
+  return place({ replaces }).catch((error: unknown) => {
+    if (!mayObjectToReplaces(error)) throw error;
     context.log.debug('ordering again without "replaces"');
-  }
-  await admit?.({});
-  return session.transport.post(session, request({}), context);
+    return place({});
+  });
 }
 
-/** Undefined if the CA may have objected to `replaces`, which CAs do in too many ways to list. */
-async function orderReplacement(session: Session, request: Post<Order>, context: Context): Promise<Order | undefined> {
-  const attempt = (): Promise<Order | undefined> =>
-    session.transport.postOnce(session, request, context).catch((error: unknown) => {
-      // Let's Encrypt answers 500 if it cannot look the certificate up, and puts Retry-After on every 500.
-      if (error instanceof AcmeError && error.reply?.status === 500 && error.retryAt) return undefined;
-      throw error;
-    });
-  try {
-    return await withRetries(context, attempt);
-  } catch (error) {
-    if (!(error instanceof AcmeError) || error.code !== 'refused' || error.retryAt) throw error;
-    const isGateways = !error.problem && (isTransient(error) || statusOf(error) === 429);
-    if (isGateways || isProblem(error, 'rateLimited', 'accountDoesNotExist')) throw error;
-    return undefined;
-  }
+/** CAs refuse a stale or foreign `replaces` in too many ways to list, so this lists what cannot be about it. */
+function mayObjectToReplaces(error: unknown): boolean {
+  if (!(error instanceof AcmeError) || error.code !== 'refused') return false;
+  if (error.retryAt) return isFailedLookUp(error);
+  const isFromGateway = isThrottled(error) || (!error.problem && isTransient(error));
+  return !isFromGateway && !isProblem(error, 'rateLimited', 'accountDoesNotExist');
 }
 
 export function checkProfile({ meta }: Directory, profile: string | undefined): void {
@@ -95,7 +66,8 @@ export function checkProfile({ meta }: Directory, profile: string | undefined): 
 }
 
 export async function getOrder(session: Session, url: string, context: Context): Promise<Order> {
-  return (await session.transport.post(session, { ...orderRequest(url, context), source: 'stored' }, context)).value;
+  const request = resourceRequest(OrderSchema, 'the order', url);
+  return (await session.transport.post(session, { ...request, age: 'stored' }, context)).value;
 }
 
 /** Sends the CSR, unless the CA has it already, and waits until the order is valid. */
@@ -107,53 +79,39 @@ export async function finalizeOrder(
   timeout: number = ORDER_TIMEOUT,
 ): Promise<Order> {
   const { transport } = session;
-  const waitFor = (statuses: Order['status'][], latest: Polled<Order>): Promise<Order> | Order => {
-    const isDone = ({ value }: Polled<Order>): boolean => statuses.includes(value.status);
-    const fetch = (): Promise<Polled<Order>> => transport.post(session, orderRequest(order.url, context), context);
-    if (isDone(latest)) return latest.value;
-    const { roundTrip } = transport;
-    return poll({ doing: 'working on the order', timeout, roundTrip, retryAt: latest.retryAt, fetch, isDone }, context);
+  const look = resourceRequest(OrderSchema, 'the order', order.url);
+  const fetch = (): Promise<Polled<Order>> => transport.post(session, look, context);
+  const waitWhile = async (statuses: Order['status'][], latest: Polled<Order>): Promise<Order> => {
+    const isDone = ({ value }: Polled<Order>): boolean => !statuses.includes(value.status);
+    const polling = { doing: 'working on the order', timeout, roundTrip: transport.roundTrip, fetch, isDone };
+    return isDone(latest) ? latest.value : poll({ ...polling, retryAt: latest.retryAt }, context);
   };
-  // We do not spend a request on seeing the order turn ready; a CA that lags tells us.
-  const unready = { value: { ...order, status: 'pending' as const } };
-  const submitted = await rideOutLag(patienceWhenUnready, context, async (count) => {
-    const current = count === 0 ? order : await waitFor(['ready', 'processing', 'valid', 'invalid'], unready);
-    return submit(session, current, csr, context);
-  });
-  const finished = await waitFor(['valid', 'invalid'], submitted);
+  const submit = async (current: Order, statuses: Order['status'][]): Promise<Polled<Order>> => {
+    if (current.status !== 'pending' && current.status !== 'ready') return { value: current };
+    return transport.post(session, signingRequest(look, current, csr, statuses), context);
+  };
+  // We spend no request on seeing the order turn ready. If the CA turns out to be slower than that, we wait for it.
+  let latest = await submit(order, ['ready']);
+  if (latest.value.status === 'pending')
+    latest = await submit(await waitWhile(['pending'], latest), ['pending', 'ready']);
+  const finished = await waitWhile(['pending', 'ready', 'processing'], latest);
   if (finished.status === 'invalid') throw orderFailure(finished);
   return finished;
 }
 
-/** Let's Encrypt reads the order and then its authorizations, and either may be out of date. */
-function patienceWhenUnready(error: unknown): number {
-  const lacksProof =
-    isProblem(error, 'unauthorized') && /authorizations for these identifiers not/.test(messageOf(error));
-  return lacksProof || isProblem(error, 'orderNotReady') ? PATIENCE.fresh : 0;
+/** After a fault the CA may have acted although we saw no reply, so the CSR is sent again only in these statuses. */
+function signingRequest(look: Post<Polled<Order>>, order: Order, csr: Buffer, statuses: string[]): Post<Polled<Order>> {
+  const unlessWaiting = (seen: Polled<Order>): Polled<Order> | undefined =>
+    statuses.includes(seen.value.status) ? undefined : seen;
+  const lookBeforeRetry: Post<Polled<Order> | undefined> = {
+    ...look,
+    read: (...reply) => unlessWaiting(look.read(...reply)),
+  };
+  const payload = { csr: csr.toString('base64url') };
+  return { ...look, url: order.finalize, what: 'the signing request', payload, lookBeforeRetry };
 }
 
 export function orderFailure({ error: problem }: Order): AcmeError {
   const reason = problem ? describeProblem(problem) : 'it gave no reason';
   return new AcmeError('refused', `the CA declared the order invalid: ${reason}`, { problem, hint: hintFor(problem) });
-}
-
-/** After a fault the CA may have acted although we saw no reply, so we look before we send the CSR again. */
-function submit(session: Session, order: Order, csr: Buffer, context: Context): Promise<Polled<Order>> {
-  const { transport } = session;
-  const look = orderRequest(order.url, context);
-  const send = {
-    ...look,
-    url: order.finalize,
-    what: 'the signing request',
-    payload: { csr: csr.toString('base64url') },
-  };
-  return withRetries(context, async (attempt) => {
-    const current = attempt === 0 ? { value: order } : await transport.postOnce(session, look, context);
-    const needsCsr = current.value.status === 'pending' || current.value.status === 'ready';
-    return needsCsr ? transport.postOnce(session, send, context) : current;
-  });
-}
-
-function orderRequest(url: string, context: Context): Post<Polled<Order>> {
-  return resourceRequest(OrderSchema, 'the order', url, context);
 }

@@ -1,38 +1,11 @@
-import type * as v from 'valibot';
 import type { Context } from '../base/context.ts';
 import { AcmeError } from '../base/errors.ts';
-import { parseJson } from '../base/json.ts';
 import { formatDuration, SECOND } from '../base/time.ts';
-import { retryAfter } from '../net/retry.ts';
-import type { Post } from './transport.ts';
+import type { Polled } from './transport.ts';
 
 /** When to look, counted from the start. After the last of these, every `LONGEST_DELAY`. */
 const LOOKS = [25, 100, 250, 500, 1000, 2000, 3000, 4500, 7000, 10_000, 15_000];
 const LONGEST_DELAY = 10 * SECOND;
-
-/** A resource, and when the CA would like to be asked for it again. */
-export interface Polled<T> {
-  value: T;
-  retryAt?: Date;
-}
-
-/** A POST-as-GET of the resource at `url`, which keeps the reply's Retry-After. */
-export function resourceRequest<T extends object>(
-  schema: v.GenericSchema<unknown, T>,
-  what: string,
-  url: string,
-  { clock }: Context,
-): Post<Polled<T & { url: string }>> {
-  return {
-    url,
-    what,
-    source: 'fresh',
-    read: (reply) => ({
-      value: { ...parseJson(schema, reply.body, what), url },
-      retryAt: retryAfter(reply, clock.now()),
-    }),
-  };
-}
 
 export interface Poll<T> {
   /** Completes "the CA is still …". */
@@ -45,14 +18,14 @@ export interface Poll<T> {
   /** The Retry-After of the request that set the CA to work. */
   retryAt?: Date;
   /** Coming back in a later run is of no use, so a Retry-After beyond the deadline is ignored. */
-  isNowOrNever?: boolean;
+  ignoresLateRetryAfter?: boolean;
   fetch(): Promise<Polled<T>>;
   isDone(polled: Polled<T>): boolean;
 }
 
 /** Asks soon, then less and less often, and not before the CA's Retry-After (RFC 8555 §7.5.1). */
 export async function poll<T>(options: Poll<T>, context: Context): Promise<T> {
-  const { doing, timeout, roundTrip, usualDuration = 0, isNowOrNever, fetch, isDone } = options;
+  const { doing, timeout, roundTrip, usualDuration = 0, ignoresLateRetryAfter, fetch, isDone } = options;
   const { clock, log, signal } = context;
   const start = clock.now();
   const hide = log.show(`the CA is ${doing}`);
@@ -64,7 +37,7 @@ export async function poll<T>(options: Poll<T>, context: Context): Promise<T> {
       const left = timeout - elapsed;
       const asked = (retryAt?.getTime() ?? 0) - clock.now();
       const isTooLate = asked > 0 && asked > left;
-      if (isTooLate && !isNowOrNever) {
+      if (isTooLate && !ignoresLateRetryAfter) {
         throw new AcmeError('timeout', `the CA is still ${doing}, and asks us to come back later`, { retryAt });
       }
       if (left <= 0) {

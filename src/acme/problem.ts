@@ -35,8 +35,8 @@ export function isAcmeProblem(problem: Problem | undefined): problem is Problem 
   return problem?.type.startsWith(PREFIX) ?? false;
 }
 
-/** Some CAs send `{}` for a problem. */
-export function isTelling(problem: Problem | undefined): problem is Problem {
+/** Some CAs send `{}` for a problem, which must not be shown as if it were a reason. */
+export function saysSomething(problem: Problem | undefined): problem is Problem {
   return problem !== undefined && (Boolean(problem.detail) || problem.type !== 'about:blank');
 }
 
@@ -45,10 +45,14 @@ export function statusOf(error: unknown): number | undefined {
   return error instanceof AcmeError ? error.reply?.status : undefined;
 }
 
-/** Whether a refusal is about no one request: an outage, or a gateway's limit. Let's Encrypt's 500s can be about one. */
-export function isAboutWholeCa({ reply, problem }: AcmeError): boolean {
-  const status = reply?.status ?? 0;
-  return status > 500 || (status === 429 && !isAcmeProblem(problem));
+/** A gateway's limit on speed. A 429 with an ACME problem is about one account or name, and not about other requests. */
+export function isThrottled(error: AcmeError): boolean {
+  return statusOf(error) === 429 && !isAcmeProblem(error.problem);
+}
+
+/** An outage or a gateway's limit. A plain 500 is neither, since Let's Encrypt's can be about one request. */
+export function isAboutWholeCa(error: AcmeError): boolean {
+  return (statusOf(error) ?? 0) > 500 || isThrottled(error);
 }
 
 export function hintFor(problem: Problem | undefined): Advice {
@@ -79,7 +83,7 @@ function shorten(detail: string): string {
 export function refusal(what: string, method: string, reply: Reply, now: number): AcmeError {
   const { status, body } = reply;
   const parsed = tryJson(ProblemSchema, body);
-  const problem = isTelling(parsed) ? parsed : undefined;
+  const problem = saysSomething(parsed) ? parsed : undefined;
   const reason = problem ? describeProblem(problem) : `HTTP ${status}`;
   const headers = Object.entries(reply.headers).map(([name, value]) => `${name}: ${value}`);
   return new AcmeError('refused', `the CA ${status >= 500 ? 'failed on' : 'refused'} ${what}: ${reason}`, {

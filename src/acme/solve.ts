@@ -1,16 +1,11 @@
 import { type KeyedQueue, settleAll } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
-import { AcmeError, codeOf, explain, throwIfAborted } from '../base/errors.ts';
+import { codeOf, explain, throwIfAborted } from '../base/errors.ts';
 import type { Session } from './account.ts';
-import {
-  authorizationFailure,
-  failedChallenge,
-  getAuthorization,
-  nameOf,
-  proofFor,
-  validate,
-} from './authorization.ts';
+import { authorizationFailure, failedChallenge, getAuthorization, validate } from './authorization.ts';
+import { nameOf, proofFor } from './proof.ts';
 import type { Authorization } from './resources.ts';
+import { StaleProofError } from './retry-rules.ts';
 import type { Proof, Solver } from './solver.ts';
 
 /** Hears of proofs in batches, the way hooks do. It may be the one that really publishes them. */
@@ -31,9 +26,6 @@ export interface Solving {
   observer?: ChallengeObserver;
   validationTimeout?: number;
 }
-
-/** A failed validation in which the CA's resolver still had the previous proof. */
-export class StaleProofError extends AcmeError {}
 
 interface Task {
   authorization: Authorization;
@@ -58,11 +50,16 @@ export async function solve(
     }),
   );
   for (const round of intoRounds(tasks)) {
-    await slots.run(
-      round.map(({ slot }) => slot),
-      async (waited) =>
-        solveRound(session, waited ? await stillOpen(session, round, context) : round, solving, context),
-    );
+    const keys = round.map(({ slot }) => slot);
+    await slots.run(keys, async (waited) => {
+      const open = waited ? await stillOpen(session, round, context) : round;
+      const proofs = open.map(({ proof }) => proof);
+      if (open.length === 0) return;
+      await published(proofs, solving, context, async () => {
+        await settleAll(proofs.map(async (proof) => solver.wait?.(proof, { signal: context.signal })));
+        await settleAll(open.map((task) => validateTask(session, task, solving, context)));
+      });
+    });
   }
 }
 
@@ -85,15 +82,6 @@ async function stillOpen(session: Session, round: Task[], context: Context): Pro
   const failed = current.find(({ status }) => status === 'invalid');
   if (failed) throw authorizationFailure(failed);
   return round.filter((_, index) => current[index]?.status !== 'valid');
-}
-
-async function solveRound(session: Session, round: Task[], solving: Solving, context: Context): Promise<void> {
-  if (round.length === 0) return;
-  const proofs = round.map(({ proof }) => proof);
-  await published(proofs, solving, context, async () => {
-    await settleAll(proofs.map(async (proof) => solving.solver.wait?.(proof, { signal: context.signal })));
-    await settleAll(round.map((task) => validateTask(session, task, solving, context)));
-  });
 }
 
 /** Keeps proofs published while a task runs, and cleans up whatever happens. */
@@ -138,5 +126,5 @@ async function validateTask(session: Session, task: Task, solving: Solving, cont
   await solving.observer?.rejected(proof, JSON.stringify(failedChallenge(result) ?? result));
   const failure = authorizationFailure(result);
   const isStale = failure.problem && solving.solver.sawPreviousValue?.(proof, failure.problem);
-  throw isStale ? new StaleProofError(failure.code, failure.message, failure) : failure;
+  throw isStale ? new StaleProofError(failure.code, failure.message, { ...failure, hint: failure.advice }) : failure;
 }

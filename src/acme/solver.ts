@@ -28,7 +28,7 @@ export interface Solver {
   wait?(proof: Proof, options: Abortable): Promise<void> | void;
   /** For a challenge type whose response is not the empty object. */
   response?(proof: Proof): object;
-  /** @internal Whether the CA refused the proof because it still saw the previous one. It then gets one new order. */
+  /** @internal Whether the CA's resolver was behind ours. The proof then gets a new order, twice at most. */
   sawPreviousValue?(proof: Proof, problem: Problem): boolean;
   /** Runs whatever happened before, even if `present` failed. */
   cleanUp(proof: Proof): Promise<void> | void;

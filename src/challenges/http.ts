@@ -2,7 +2,7 @@
 import { accessSync, constants, existsSync, promises as fs } from 'node:fs';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { dirname } from 'node:path';
-import { isToken } from '../acme/authorization.ts';
+import { isToken } from '../acme/proof.ts';
 import type { Proof, Solver } from '../acme/solver.ts';
 import { Semaphore } from '../base/concurrency.ts';
 import { AcmeError, codeOf } from '../base/errors.ts';

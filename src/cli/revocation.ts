@@ -1,6 +1,6 @@
 // What `revoke` and `remove --revoke` share.
 import { revokeCertificate } from '../acme/certificate.ts';
-import { REVOCATION_REASONS, type RevocationReason } from '../acme/revocation-reasons.ts';
+import { REVOCATION_REASONS, type RevocationReason } from '../acme/resources.ts';
 import { about, type Context } from '../base/context.ts';
 import { invalidInput } from '../base/errors.ts';
 import { entryAt, readText } from '../base/fs/disk.ts';

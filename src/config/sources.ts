@@ -1,8 +1,7 @@
 import { existsSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import type { Ca, CaProvider } from '../acme/ca.ts';
-import { LETS_ENCRYPT } from '../acme/presets.ts';
-import { resolveCa } from '../acme/providers.ts';
+import { LETS_ENCRYPT, resolveCa } from '../acme/presets.ts';
 import type { AcmeError } from '../base/errors.ts';
 import { located } from '../base/user-file.ts';
 import { keyType } from '../pki/key-type.ts';

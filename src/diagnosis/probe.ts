@@ -1,6 +1,6 @@
 // Publishes a made-up proof the way a renewal would, and looks for it the way the CA would.
 import { randomBytes } from 'node:crypto';
-import { recordNameFor } from '../acme/record-name.ts';
+import { recordNameFor } from '../acme/proof.ts';
 import { type ChallengeObserver, published } from '../acme/solve.ts';
 import type { Proof } from '../acme/solver.ts';
 import { type Context, Logger } from '../base/context.ts';
@@ -12,8 +12,8 @@ import type { SolverChoice, Solvers } from '../challenges/solvers.ts';
 import { type SolverSupport, unmetRequirements } from '../config/requirements.ts';
 import { HttpClient } from '../net/http.ts';
 import { urlHost } from '../pki/names.ts';
-import { challengeHooks } from '../renewal/issue/authorize.ts';
-import { accountNameOf } from '../renewal/issue/sessions.ts';
+import { accountNameOf } from '../renewal/issue/account.ts';
+import { challengeHooks } from '../renewal/issue/issuers.ts';
 import type { Services } from '../renewal/services.ts';
 import type { CertificateSpec } from '../renewal/settings.ts';
 import type { Checklist } from './checklist.ts';

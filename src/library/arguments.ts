@@ -2,8 +2,7 @@
 // `accountKey` would otherwise go unnoticed until it mattered.
 import { Server } from 'node:tls';
 import * as v from 'valibot';
-import { AuthorizationSchema, ChallengeSchema, OrderSchema, UrlSchema } from '../acme/resources.ts';
-import { REVOCATION_REASONS } from '../acme/revocation-reasons.ts';
+import { AuthorizationSchema, ChallengeSchema, OrderSchema, REVOCATION_REASONS, UrlSchema } from '../acme/resources.ts';
 import { checked, RootsSchema, SolverSchema } from '../config/plugins.ts';
 
 const text = v.optional(v.string());

@@ -1,7 +1,7 @@
 import { readFile } from 'node:fs/promises';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { join } from 'node:path';
-import { isToken } from '../acme/authorization.ts';
+import { isToken } from '../acme/proof.ts';
 import { CHALLENGE_PATH, HttpResponder } from '../challenges/http.ts';
 import type { Configuration } from '../renewal/settings.ts';
 import type { Notes } from '../store/store.ts';

@@ -1,14 +1,14 @@
 import type { KeyObject } from 'node:crypto';
 import { createAccount, findAccount, requestBinding, type Session, updateAccount } from '../acme/account.ts';
-import { authorizationFailure, getAuthorizations, nameOf, proofFor, validate } from '../acme/authorization.ts';
+import { authorizationFailure, getAuthorizations, validate } from '../acme/authorization.ts';
 import type { Ca } from '../acme/ca.ts';
 import { downloadChain, revokeCertificate } from '../acme/certificate.ts';
 import { authorizeOrder, completeOrder, orderSlot } from '../acme/issuance.ts';
 import { createOrder, finalizeOrder, getOrder, type OrderOptions, orderFailure } from '../acme/order.ts';
-import { resolveCa } from '../acme/providers.ts';
+import { resolveCa } from '../acme/presets.ts';
+import { nameOf, proofFor } from '../acme/proof.ts';
 import { getRenewalInfo, type RenewalInfo } from '../acme/renewal-info.ts';
-import type { Account, Authorization, Order } from '../acme/resources.ts';
-import type { RevocationReason } from '../acme/revocation-reasons.ts';
+import type { Account, Authorization, Order, RevocationReason } from '../acme/resources.ts';
 import type { Proof, Solver } from '../acme/solver.ts';
 import { Transport } from '../acme/transport.ts';
 import { KeyedQueue, Semaphore } from '../base/concurrency.ts';

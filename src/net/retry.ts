@@ -3,8 +3,6 @@ import { AcmeError, codeOf } from '../base/errors.ts';
 import { DAY, MINUTE, SECOND } from '../base/time.ts';
 import type { Reply } from './http.ts';
 
-const DELAYS = [0.25 * SECOND, SECOND, 3 * SECOND];
-
 /** A longer Retry-After is left to a later run. */
 const LONGEST_SLEEP = MINUTE;
 
@@ -39,17 +37,36 @@ export function asksForLongPause({ retryAt }: { retryAt?: Date }, now: number): 
   return (retryAt?.getTime() ?? 0) - now > LONGEST_SLEEP;
 }
 
-/** The one retry loop for passing faults: four attempts at most, and never sooner than the server asked. */
-export async function withRetries<T>(context: Context, attempt: (count: number) => Promise<T>): Promise<T> {
-  for (let count = 0; ; count++) {
+/** One row of a table from error to what to do. */
+export interface RetryRule {
+  applies(error: AcmeError): boolean;
+  /** The wait before each further try, so its length is the most tries that this kind of error gets. */
+  delays: readonly number[];
+  /** Completes "waiting 3 s …". */
+  purpose?: string;
+}
+
+export const TRANSIENT: RetryRule = { applies: isTransient, delays: [0.25 * SECOND, SECOND, 3 * SECOND] };
+
+/** The one retry loop. The first rule that applies to an error decides, and no try comes before a Retry-After. */
+export async function withRetries<T>(
+  context: Context,
+  attempt: (failures: number) => Promise<T>,
+  rules: readonly RetryRule[] = [TRANSIENT],
+  maxAttempts = Infinity,
+): Promise<T> {
+  const used: RetryRule[] = [];
+  for (;;) {
     try {
-      return await attempt(count);
+      return await attempt(used.length);
     } catch (error) {
-      const delay = DELAYS[count];
+      if (!(error instanceof AcmeError)) throw error;
       const now = context.clock.now();
-      if (delay === undefined || !isTransient(error) || asksForLongPause(error, now)) throw error;
-      const asked = (error.retryAt?.getTime() ?? 0) - now;
-      await pause(context, Math.max(delay, asked), `to try again (${error.message})`);
+      const rule = rules.find(({ applies }) => applies(error));
+      const delay = rule?.delays[used.filter((other) => other === rule).length];
+      if (!rule || delay === undefined || asksForLongPause(error, now) || used.push(rule) === maxAttempts) throw error;
+      const wait = Math.max(delay, (error.retryAt?.getTime() ?? 0) - now);
+      if (wait > 0) await pause(context, wait, `${rule.purpose ?? 'to try again'} (${error.message})`);
     }
   }
 }

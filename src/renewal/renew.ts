@@ -8,6 +8,7 @@ import { deploy } from './deploy/deploy.ts';
 import { explainPlan, mentionPreferredChain } from './explain.ts';
 import { catchUpClock } from './issue/ca-clock.ts';
 import { withHookCsr } from './issue/hook-csr.ts';
+import type { Connect } from './issue/issue.ts';
 import { fallbackOf } from './issue/other-cas.ts';
 import { refreshRenewalInfo } from './issue/renewal-info.ts';
 import { dependsOnRenewalInfo } from './plan/plan.ts';
@@ -54,18 +55,20 @@ export async function renewCertificate(
 
     // Issue and store, under a lease.
     if (next.action === 'renew') {
-      const [{ issue }, { issuers }] = await Promise.all([import('./issue/issue.ts'), services.network()]);
-      const issuing = {
-        spec,
-        fallback,
-        certificate,
-        planner,
-        issuers,
-        hooks,
-        force: options.force,
-        revalidate: options.revalidate,
-      };
-      Object.assign(result, await certificate.lease(context, (lease) => issue({ ...issuing, lease }, context)));
+      const [{ issue }, { publisher }] = await Promise.all([import('./issue/issue.ts'), import('./publish.ts')]);
+      const [{ issuers }, { force, revalidate }] = [await services.network(), options];
+      await certificate.lease(context, async (lease) => {
+        const connect: Connect = async (target, tally) => {
+          await issuers.reach(target);
+          const publish = publisher(target, certificate.folder, lease, hooks, context);
+          return (task) =>
+            issuers.use(target, { hooks, force, revalidate, tally }, context, (issuer) =>
+              task({ spec: target, issuer, certificate, lease, publish }),
+            );
+        };
+        Object.assign(result, await issue([spec, fallback], certificate, planner, connect, context));
+        await lease.discardDrafts().catch((cause: unknown) => context.log.debug(context.log.describe(cause)));
+      });
       planner.stopForcing();
       await planner.replan();
       if (result.renewed) await refreshRenewalInfo(certificate, [spec, fallback], reach, context);

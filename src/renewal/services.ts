@@ -50,7 +50,7 @@ export class Services {
     const { store, clock, context, orderCommands } = this;
     const solving = { plugged, env, baseDir: settings.baseDir, httpFallback: this.#options.httpFallback };
     this.#network ??= import('./issue/network.ts').then(({ openNetwork }) =>
-      openNetwork({ store, clock, orderCommands, solving }, context),
+      openNetwork(store, orderCommands, solving, clock, context),
     );
     return this.#network;
   }

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { recordNameFor } from '../../src/acme/record-name.ts';
+import { recordNameFor } from '../../src/acme/proof.ts';
 import { failureOf } from '../support/index.ts';
 import { clientFor, startTestCa } from '../support/library.ts';
 

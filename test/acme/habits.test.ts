@@ -164,11 +164,16 @@ describe('a challenge that stays processing', () => {
   });
 });
 
-test('a CA that still saw the previous value gets one new order, and no more', async () => {
+test.each([
+  [1, 2],
+  [Infinity, 3],
+])('if the solver says %d times that the CA was behind, there are %i orders', async (times, orders) => {
   const { ca, obtain, solver, observer } = await setUp();
   ca.inject('validation', { problem: ERROR, times: Infinity });
-  await failureOf(obtain({ solver: { ...solver, sawPreviousValue: (_, { detail }) => detail === ERROR.detail } }));
-  expect([ca.orders.length, observer.rejected.mock.calls.length]).toEqual([2, 2]);
+  const sawPreviousValue = (_, { detail }) => detail === ERROR.detail && ca.orders.length <= times;
+  await failureOf(obtain({ solver: { ...solver, sawPreviousValue } }));
+  expect(ca.orders).toHaveLength(orders);
+  expect(observer.rejected).toHaveBeenCalledTimes(orders);
 });
 
 describe('too many requests', () => {

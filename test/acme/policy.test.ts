@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { orderRefusals, registrationRefusals } from '../../src/acme/policy.ts';
-import { resolveCa } from '../../src/acme/providers.ts';
+import { resolveCa } from '../../src/acme/presets.ts';
 import { explain } from '../../src/base/errors.ts';
 
 const many = (count) => Array.from({ length: count }, (_, index) => `n${index}.a.org`);

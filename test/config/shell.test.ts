@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { resolveCa } from '../../src/acme/providers.ts';
+import { resolveCa } from '../../src/acme/presets.ts';
 import { loadConfiguration } from '../../src/config/load.ts';
 import { readCurlOptions } from '../../src/config/shell/curl-options.ts';
 import { proxyFor } from '../../src/net/proxy.ts';

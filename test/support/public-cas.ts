@@ -5,7 +5,7 @@ import { createServer } from 'node:http';
 import { request } from 'node:https';
 import { connect } from 'node:net';
 import { text } from 'node:stream/consumers';
-import { resolveCa } from '../../src/acme/providers.ts';
+import { resolveCa } from '../../src/acme/presets.ts';
 import { namesOf, openssl } from './openssl.ts';
 import { type Pebble, startPebble } from './pebble.ts';
 import { listen, serve } from './servers.ts';

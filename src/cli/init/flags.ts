@@ -1,4 +1,4 @@
-import { resolveCa } from '../../acme/providers.ts';
+import { resolveCa } from '../../acme/presets.ts';
 import { invalidInput } from '../../base/errors.ts';
 import { isDnsChallenge } from '../../challenges/settings.ts';
 import { defaultSettings, Findings, flagLayer, merge } from '../../config/layer.ts';

@@ -1,5 +1,4 @@
 // Opening an account: the stored one, a new one, or the stored one mended.
-
 import type { KeyObject } from 'node:crypto';
 import {
   changeKey,
@@ -13,16 +12,18 @@ import type { ExternalAccount } from '../../acme/jws.ts';
 import { HOW_TO_REGISTER } from '../../acme/problem.ts';
 import type { Directory } from '../../acme/resources.ts';
 import type { Transport } from '../../acme/transport.ts';
+import { cached } from '../../base/concurrency.ts';
 import type { Context } from '../../base/context.ts';
 import { AcmeError, codeOf, invalidInput } from '../../base/errors.ts';
 import type { HttpClient } from '../../net/http.ts';
 import { isTransient } from '../../net/retry.ts';
 import { keyType } from '../../pki/key-type.ts';
 import { generateKey, readKey } from '../../pki/keys.ts';
-import type { StoredAccount } from '../../store/store.ts';
-import type { AccountSettings, Target } from '../settings.ts';
+import type { AccountName, Store, StoredAccount } from '../../store/store.ts';
+import type { AccountSettings, NetworkSettings, Target } from '../settings.ts';
+import type { Connections } from './network.ts';
 
-export interface Opening extends Target<AccountSettings> {
+interface Opening extends Target<AccountSettings> {
   stored: StoredAccount;
   transport: Transport;
   /** For a CA's binding service. */
@@ -31,10 +32,41 @@ export interface Opening extends Target<AccountSettings> {
   verify?: boolean;
 }
 
-export type OpenAccount = Session & { created: boolean };
+type OpenAccount = Session & { created: boolean };
+
+export function accountNameOf({ settings, ca }: Target<AccountSettings>): AccountName {
+  return { directoryUrl: ca.directoryUrl, name: settings.account, keyFile: settings.accountKey };
+}
+
+/** The accounts of one run. Each is opened once and verified at most once, however many certificates use it. */
+export class Sessions {
+  readonly #store: Pick<Store, 'withAccount'>;
+  readonly #connections: Connections;
+  readonly #context: Context;
+  readonly #opened = new Map<string, Promise<OpenAccount>>();
+  readonly #verified = new Map<string, Promise<OpenAccount>>();
+
+  constructor(store: Pick<Store, 'withAccount'>, connections: Connections, context: Context) {
+    this.#store = store;
+    this.#connections = connections;
+    this.#context = context;
+  }
+
+  /** With `verify`, the CA is asked whether it still knows the account, which is mended if the settings allow. */
+  async open(target: Target<AccountSettings & NetworkSettings>, { verify = false } = {}): Promise<OpenAccount> {
+    const name = accountNameOf(target);
+    const id = JSON.stringify(name);
+    const transport = await this.#connections.transport(target);
+    const opening = { ...target, transport, http: this.#connections.http(target.settings), verify };
+    const account = await cached(verify || this.#verified.has(id) ? this.#verified : this.#opened, id, () =>
+      this.#store.withAccount(name, this.#context, (stored) => openAccount({ ...opening, stored }, this.#context)),
+    );
+    return { ...account, transport };
+  }
+}
 
 /** The stored account, or a new one if the terms are accepted. */
-export async function openAccount(opening: Opening, context: Context): Promise<OpenAccount> {
+async function openAccount(opening: Opening, context: Context): Promise<OpenAccount> {
   const { settings, stored, transport, verify } = opening;
   if (settings.oldCa && (await stored.inherit(settings.oldCa))) {
     context.log.info(`reusing the account from ${settings.oldCa}`);

@@ -53,6 +53,7 @@ export class Budget {
   readonly #spender: Spender;
   readonly #context: Context;
   #hasWarned = false;
+  #reserved: string | undefined;
 
   constructor(notes: Notes, spender: Spender, context: Context) {
     this.#notes = notes;
@@ -60,7 +61,7 @@ export class Budget {
     this.#context = context;
   }
 
-  /** Throws if an order for these names would go beyond a limit. An exempt renewal is not the account's to pay for. */
+  /** Throws if an order for these names would go beyond a limit. `isExempt` is about the account's. */
   async check(names: readonly string[], isExempt: boolean): Promise<void> {
     const { alias, account, orderLimit } = this.#spender;
     const domains = [...new Set(names.map(withoutWildcard))];
@@ -76,16 +77,29 @@ export class Budget {
     );
   }
 
-  /** Counts an order before it is placed, since many certificates ask at once. The returned function takes it back. */
-  async reserveOrder(): Promise<() => Promise<void>> {
+  /** Checks, and counts an order before it is placed, since many certificates ask at once. */
+  async reserveOrder(names: readonly string[], isExempt: boolean): Promise<void> {
     const { account, orderLimit } = this.#spender;
-    if (orderLimit === undefined) return async () => {};
+    await this.check(names, isExempt);
+    if (isExempt || orderLimit === undefined || this.#reserved) return;
     const id = Math.random().toString(36).slice(2);
     await this.#change('account', account, (orders, at) => {
       this.#refuse(accountExcess(orders, orderLimit));
       return [...orders, { at, until: at + ORDER_WINDOW, id }];
     });
-    return () => this.#change('account', account, (orders) => orders.filter((order) => order.id !== id));
+    this.#reserved = id;
+  }
+
+  /** The CA has answered with an order. */
+  keepOrder(): void {
+    this.#reserved = undefined;
+  }
+
+  /** Takes back an order that was reserved and never placed. */
+  async releaseOrder(): Promise<void> {
+    const id = this.#reserved;
+    this.#reserved = undefined;
+    if (id) await this.#change('account', this.#spender.account, (orders) => orders.filter((order) => order.id !== id));
   }
 
   countFailedValidation(domain: string): Promise<void> {

@@ -5,20 +5,29 @@ import { AcmeError, type ErrorCode } from '../../base/errors.ts';
 import { isTransient } from '../../net/retry.ts';
 import type { Failure, State } from '../../store/state.ts';
 import { type FailedTry, failureAfter, failureWithoutPause, latestRetry } from '../plan/hold.ts';
-import type { Tally } from './authorize.ts';
 import { OverBudget } from './budget.ts';
 
 /** These are mended outside the settings, so the next run may try at once. */
 const LOCAL: ErrorCode[] = ['invalid-input', 'no-account', 'system', 'wrong-clock', 'locked'];
 
-interface Try extends Pick<FailedTry, 'fingerprints' | 'configFile' | 'retryAfter'> {
-  tally: Tally;
+/** What the orders for one certificate have come to so far in this run. */
+export interface Tally {
+  ordersPlaced: number;
+  /** Without `*.`. */
+  failedDomains: Set<string>;
+  /** A proof could not be published, which is no fault of the CA's. */
+  hasSolverFailed?: boolean;
+  /** `before_order` has run, which may have stopped a service. */
+  ranBeforeOrder?: boolean;
 }
+
+export const newTally = (): Tally => ({ ordersPlaced: 0, failedDomains: new Set() });
 
 /** Undefined for an interrupt, which says nothing of the next try. */
 export function failureOf(
   error: AcmeError,
-  { tally, ...rest }: Try,
+  tally: Tally,
+  rest: Pick<FailedTry, 'fingerprints' | 'configFile' | 'retryAfter'>,
   state: State,
   { clock, log }: Context,
 ): Failure | undefined {
@@ -27,16 +36,11 @@ export function failureOf(
   // An order that is stored will be finished, not placed again.
   const hasWastedOrder = tally.ordersPlaced > 0 && !state.order;
   const isLocal = LOCAL.includes(error.code) || isProblem(error, 'accountDoesNotExist');
-  if (isLocal && !hasWastedOrder && !tally.hasDisturbed) return failureWithoutPause(state, at, message);
-  const isCostly = tally.ordersPlaced > 0 || tally.hasDisturbed || (error.problem !== undefined && !isTransient(error));
-  const asked = error.retryAt?.getTime();
-  return failureAfter(state, {
-    ...rest,
-    at,
-    message,
-    isCostly,
-    notBefore: asked === rest.retryAfter ? undefined : asked,
-  });
+  if (isLocal && !hasWastedOrder && !tally.ranBeforeOrder) return failureWithoutPause(state, at, message);
+  const isCostly =
+    tally.ordersPlaced > 0 || !!tally.ranBeforeOrder || (error.problem !== undefined && !isTransient(error));
+  const notBefore = error.retryAt?.getTime() === rest.retryAfter ? undefined : error.retryAt?.getTime();
+  return failureAfter(state, { ...rest, at, message, isCostly, notBefore });
 }
 
 /** A DNS service's Retry-After, or the budget's, only lengthens our own pause, so that changed settings lift it. */
@@ -56,11 +60,6 @@ export function isCaUnavailable(error: unknown, { hasSolverFailed }: Tally): boo
   if (error instanceof OverBudget) return error.excess.isOnlyAtThisCa === true;
   if (!(error instanceof AcmeError) || hasSolverFailed) return false;
   const isBlocked = error.reply !== undefined && !isAcmeProblem(error.problem);
-  return (
-    isBlocked ||
-    ['unreachable', 'timeout'].includes(error.code) ||
-    !!error.retryAt ||
-    isProblem(error, 'rateLimited', 'serverInternal') ||
-    isTransient(error)
-  );
+  const isLimited = !!error.retryAt || isProblem(error, 'rateLimited', 'serverInternal');
+  return isBlocked || isLimited || ['unreachable', 'timeout'].includes(error.code) || isTransient(error);
 }

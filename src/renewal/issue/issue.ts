@@ -1,122 +1,91 @@
 // Getting a certificate that is due: finish an earlier order or place a new one, at the CA or else at its fallback.
 import type { Context } from '../../base/context.ts';
 import { type AcmeError, toAcmeError, withHint } from '../../base/errors.ts';
-import type { Hooks } from '../../hooks/hooks.ts';
-import type { Origin, State } from '../../store/state.ts';
-import type { Lease, StoredCertificate } from '../../store/store.ts';
+import type { State } from '../../store/state.ts';
+import type { StoredCertificate } from '../../store/store.ts';
 import { failed } from '../../store/transitions.ts';
 import { without } from '../plan/causes.ts';
 import type { Plan } from '../plan/plan.ts';
 import { originOf, type Planner } from '../planner.ts';
-import type { Outcome } from '../result.ts';
 import type { CertificateSpec } from '../settings.ts';
-import { Tally } from './authorize.ts';
-import { failureOf, isCaUnavailable, retryAfterOf } from './failure.ts';
-import type { Ordering } from './finalize.ts';
-import type { Issuers } from './issuers.ts';
+import { failureOf, isCaUnavailable, newTally, retryAfterOf, type Tally } from './failure.ts';
 import { refreshRolloverKey } from './keys.ts';
-import { orderCertificate } from './order.ts';
-import { resume } from './resume.ts';
+import { type Ordering, placeOrder, resumeOrder } from './order.ts';
 import { orderSkippingFailures } from './skip-names.ts';
 
-export interface Issuing {
-  spec: CertificateSpec;
-  fallback?: CertificateSpec;
-  certificate: StoredCertificate;
-  lease: Lease;
-  planner: Planner;
-  issuers: Issuers;
-  hooks: Hooks;
-  force?: boolean;
-  revalidate?: boolean;
-}
+/** Reaches a CA, and returns the function that runs a task there. What its orders cost is added to the tally. */
+export type Connect = (target: CertificateSpec, tally: Tally) => Promise<AtCa>;
+type AtCa = (task: (ordering: Ordering) => Promise<void>) => Promise<void>;
 
-/** A failure is part of the outcome, and is in the state with the pause that it has earned. */
-export async function issue(issuing: Issuing, context: Context): Promise<Outcome> {
-  const { spec, certificate, lease, planner } = issuing;
+/** Call it under the certificate's lease. A failure is returned, and is in the state with the hold that it has earned. */
+export async function issue(
+  [spec, fallback]: [CertificateSpec, CertificateSpec | undefined],
+  certificate: StoredCertificate,
+  planner: Planner,
+  connect: Connect,
+  context: Context,
+): Promise<{ renewed: boolean; error?: AcmeError }> {
   // Whoever had the lease before us may have done the work.
   const plan = await planner.replan();
   if (plan.action !== 'renew') return { renewed: false };
-  const before = certificate.state.live?.serial;
+  const [before, tally] = [certificate.state.live?.serial, newTally()];
 
-  const tally = new Tally();
-  const { error, retryAfter } = await askInTurn(casToAsk(issuing, plan), issuing, tally, context);
-  const failure =
-    error && failureOf(error, { tally, retryAfter, ...planner.fingerprints() }, certificate.state, context);
-  if (failure) certificate.apply(failed(failure));
-  await lease.discardDrafts().catch((cause: unknown) => context.log.debug(context.log.describe(cause)));
-
-  const renewed = certificate.state.live !== undefined && certificate.state.live.serial !== before;
-  const rolloverError = renewed
-    ? await refreshRolloverKey(spec, certificate).then(() => undefined, toAcmeError)
-    : undefined;
-  return { renewed, error: error ?? rolloverError };
-}
-
-/** Goes on to the next CA only if one is unavailable. `retryAfter` is what the certificate's own CA has asked for. */
-async function askInTurn(
-  cas: CertificateSpec[],
-  issuing: Issuing,
-  tally: Tally,
-  context: Context,
-): Promise<{ error?: AcmeError; retryAfter?: number }> {
   let error: AcmeError | undefined;
   let retryAfter: number | undefined;
-  for (const target of cas) {
+  for (const target of fallback ? casToAsk(spec, fallback, plan, certificate.state) : [spec]) {
     if (error) context.log.warn(`turning to ${target.ca.directoryUrl}: ${error.message}`);
-    try {
-      await obtain(target, issuing, tally, context);
-      return {};
-    } catch (cause) {
-      error = error ? withHint(toAcmeError(cause), `The other CA failed too: ${error.message}`) : toAcmeError(cause);
-      if (!target.isFallback) retryAfter = retryAfterOf(error, tally, issuing.certificate.state, context.clock.now());
-      if (!isCaUnavailable(cause, tally)) break;
-    }
-  }
-  return { error, retryAfter };
-}
-
-function casToAsk({ spec, fallback, certificate }: Issuing, { isUrgent, isFallbackOnly }: Plan): CertificateSpec[] {
-  if (!fallback) return [spec];
-  if (isFallbackOnly) return [fallback];
-  if (certificate.state.order?.origin.ca === fallback.ca.directoryUrl) return [fallback, spec];
-  return isUrgent ? [spec, fallback] : [spec];
-}
-
-/** Each step can change what is due, so the plan is made afresh before the next. */
-async function obtain(target: CertificateSpec, issuing: Issuing, tally: Tally, context: Context): Promise<void> {
-  const { spec, certificate, lease, planner, issuers, hooks, force, revalidate } = issuing;
-  const atCa = (task: (ordering: Ordering) => Promise<void>): Promise<void> =>
-    issuers.use(target, { hooks, force, tally }, context, (issuer) =>
-      task({ spec: target, issuer, certificate, lease, hooks }),
+    const obtaining = connect(target, tally).then((atCa) =>
+      obtain(spec, target, certificate, planner, atCa, tally, context),
     );
-  const fallbackFor = target.isFallback ? spec.ca.directoryUrl : undefined;
-  const wanted: Origin = { ...originOf(spec), ca: target.ca.directoryUrl, fallbackFor };
+    const cause = await obtaining.then(() => undefined, toAcmeError);
+    error = cause && error ? withHint(cause, `The other CA failed too: ${error.message}`) : cause;
+    if (error && !target.isFallback) retryAfter = retryAfterOf(error, tally, certificate.state, context.clock.now());
+    if (!isCaUnavailable(cause, tally)) break;
+  }
+  const failure =
+    error && failureOf(error, tally, { retryAfter, ...planner.fingerprints() }, certificate.state, context);
+  if (failure) certificate.apply(failed(failure));
 
-  await issuers.reach(target);
+  const renewed = certificate.state.live !== undefined && certificate.state.live.serial !== before;
+  const keyError = renewed ? await refreshRolloverKey(spec, certificate).then(() => undefined, toAcmeError) : undefined;
+  return { renewed, error: error ?? keyError };
+}
+
+function casToAsk(own: CertificateSpec, fallback: CertificateSpec, plan: Plan, { order }: State): CertificateSpec[] {
+  if (plan.isFallbackOnly) return [fallback];
+  if (order?.origin.ca === fallback.ca.directoryUrl) return [fallback, own];
+  return plan.isUrgent ? [own, fallback] : [own];
+}
+
+/** `target` is `spec` as it is ordered at this CA. Each step can change what is due, so we plan afresh before the next. */
+async function obtain(
+  spec: CertificateSpec,
+  target: CertificateSpec,
+  certificate: Pick<StoredCertificate, 'state'>,
+  planner: Planner,
+  atCa: AtCa,
+  tally: Tally,
+  context: Context,
+): Promise<void> {
+  const fallbackFor = target.isFallback ? spec.ca.directoryUrl : undefined;
+  const wanted = { ...originOf(spec), ca: target.ca.directoryUrl, fallbackFor };
   const { order: unfinished } = certificate.state;
-  if (unfinished) await atCa((ordering) => resume(unfinished, wanted, ordering, context));
+  if (unfinished) await atCa((ordering) => resumeOrder(unfinished, wanted, ordering, context));
   // The CA may have corrected our clock, and what an order from a month ago yields may itself be due.
   const plan = unfinished ? await planner.replan() : planner.plan();
   if (plan.action !== 'renew') return;
 
-  const { trigger, reason } = plan;
   const now = context.clock.now();
-  const suggestedAt = trigger === 'ca' && isYoung(certificate.state, now) ? now : undefined;
+  const suggestedAt = plan.trigger === 'ca' && isYoung(certificate.state, now) ? now : undefined;
   const order = (names: string[]): Promise<void> => {
     const skipped = without(spec.names, names);
     const origin = { ...wanted, names, suggestedAt, skipped: skipped.length > 0 ? skipped : undefined };
-    return atCa((ordering) => orderCertificate({ origin, trigger, revalidate }, ordering, context));
+    return atCa((ordering) => placeOrder(origin, plan, ordering, context));
   };
-  context.log.info(`ordering for ${listNames(spec.names)}: ${reason}`);
+  context.log.info(`ordering for ${listNames(spec.names)}: ${plan.reason}`);
   if (!spec.settings.skipFailingNames || spec.csr) return order(spec.names);
-  await orderSkippingFailures(
-    spec.names,
-    order,
-    (names) => isWorthHaving(names, plan, certificate.state),
-    tally,
-    context,
-  );
+  const isEnough = (names: string[]): boolean => isWorthHaving(names, plan, certificate.state);
+  await orderSkippingFailures(spec.names, order, isEnough, tally, context);
 }
 
 /** A routine renewal comes late in life. Only one that does not could be the start of a loop. */

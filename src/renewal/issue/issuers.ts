@@ -1,24 +1,36 @@
 // The way to a CA. Whatever orders a certificate comes through here, and so past the CA's pause and the budget.
 import { mayBeAccountFault, type Session } from '../../acme/account.ts';
-import { orderSlot } from '../../acme/issuance.ts';
+import { type AuthorizeOptions, authorizeOrder, orderSlot } from '../../acme/issuance.ts';
 import { orderRefusals } from '../../acme/policy.ts';
 import { isAboutWholeCa } from '../../acme/problem.ts';
 import type { Order } from '../../acme/resources.ts';
+import type { ChallengeObserver } from '../../acme/solve.ts';
+import type { Proof } from '../../acme/solver.ts';
 import type { Transport } from '../../acme/transport.ts';
-import type { Context } from '../../base/context.ts';
-import { AcmeError, codeOf, explain } from '../../base/errors.ts';
-import type { Solvers } from '../../challenges/solvers.ts';
+import { type Context, uninterruptible } from '../../base/context.ts';
+import { AcmeError, codeOf } from '../../base/errors.ts';
+import { SECOND } from '../../base/time.ts';
+import type { ChallengeEvent } from '../../hooks/events.ts';
 import type { Hooks } from '../../hooks/hooks.ts';
 import { withoutWildcard } from '../../pki/names.ts';
 import type { Notes } from '../../store/store.ts';
 import { heldUntil, readHold, saveHold } from '../plan/hold.ts';
 import type { CertificateSpec, NetworkSettings, Target } from '../settings.ts';
-import { authorize, type OrderRequest, Tally } from './authorize.ts';
 import { Budget } from './budget.ts';
 import type { CaClock } from './ca-clock.ts';
-import type { Connections } from './connections.ts';
+import { newTally, type Tally } from './failure.ts';
+import type { Network } from './network.ts';
 import type { OrderCommands } from './order-commands.ts';
-import type { Sessions } from './sessions.ts';
+
+export interface OrderRequest {
+  names: readonly string[];
+  /** The renewal id of the certificate that it succeeds. */
+  replaces?: string;
+  /** It falls in the CA's renewal window, and so does not count against the account. */
+  isInWindow?: boolean;
+  /** Prove control again even where the CA remembers an earlier proof. */
+  revalidate?: boolean;
+}
 
 /** One account at one CA, ready to order for one certificate. */
 export interface Issuer {
@@ -28,111 +40,151 @@ export interface Issuer {
   authorize(request: OrderRequest): Promise<Order>;
 }
 
-interface Parts {
-  connections: Connections;
-  sessions: Sessions;
-  solvers: Solvers;
+interface IssuerDependencies extends Omit<Network, 'issuers'> {
   orderCommands: OrderCommands;
   notes: Notes;
   clock: CaClock;
 }
 
-interface Use {
+interface IssuerOptions extends Pick<OrderRequest, 'revalidate'> {
   hooks: Hooks;
   force?: boolean;
   tally?: Tally;
 }
 
 export class Issuers {
-  readonly #parts: Parts;
+  readonly #dependencies: IssuerDependencies;
 
-  constructor(parts: Parts) {
-    this.#parts = parts;
+  constructor(dependencies: IssuerDependencies) {
+    this.#dependencies = dependencies;
   }
 
   /** Reaches a CA, unless it has asked for a pause, and compares our clock with its own. */
   reach(target: Target<NetworkSettings>): Promise<Transport> {
-    const { connections, clock } = this.#parts;
-    return this.#heedingPauses(target, async () => {
-      const transport = await connections.transport(target);
-      clock.compare(transport.clockOffset);
+    return this.#obeyingPause(target, async () => {
+      const transport = await this.#dependencies.connections.transport(target);
+      this.#dependencies.clock.compare(transport.clockOffset);
       return transport;
     });
   }
 
   /** Certificates with the same names take turns. If the account turns out to need mending, the task runs again. */
-  use<T>(spec: CertificateSpec, use: Use, context: Context, task: (issuer: Issuer) => Promise<T>): Promise<T> {
-    return this.#parts.solvers.slots.run([orderSlot(spec.names)], () =>
-      this.#heedingPauses(spec, () =>
-        this.#withSession(spec, (session) => task(this.#issuer(spec, session, use, context))),
-      ),
-    );
+  use<T>(
+    spec: CertificateSpec,
+    options: IssuerOptions,
+    context: Context,
+    task: (issuer: Issuer) => Promise<T>,
+  ): Promise<T> {
+    const { sessions, solvers } = this.#dependencies;
+    const withAccount = async (): Promise<T> => {
+      const session = await sessions.open(spec);
+      return task(this.#issuer(spec, session, options, context)).catch(async (error: unknown) => {
+        if (!mayBeAccountFault(error)) throw error;
+        const verified = await sessions.open(spec, { verify: true }).catch((failure: unknown) => {
+          throw codeOf(failure) === 'no-account' ? failure : error;
+        });
+        if (verified.url === session.url && !(verified.created && !session.created)) throw error;
+        return task(this.#issuer(spec, verified, options, context));
+      });
+    };
+    return solvers.slots.run([orderSlot(spec.names)], () => this.#obeyingPause(spec, withAccount));
   }
 
-  async #heedingPauses<T>({ ca }: Target<unknown>, task: () => Promise<T>): Promise<T> {
-    const { notes, clock } = this.#parts;
-    await obeyCaPause(notes, ca.directoryUrl, clock.now());
+  /** A Retry-After that is about the whole CA is stored, so that only one of our certificates has to hear it. */
+  async #obeyingPause<T>({ ca: { directoryUrl: scope } }: Target<unknown>, task: () => Promise<T>): Promise<T> {
+    const { notes, clock } = this.#dependencies;
+    await throwIfCaPaused(notes, scope, clock.now());
     return task().catch(async (error: unknown) => {
-      const [at, until] = [clock.now(), (error instanceof AcmeError && error.retryAt?.getTime()) || 0];
-      if (error instanceof AcmeError && isAboutWholeCa(error) && until > at) {
-        await saveHold(notes, { scope: ca.directoryUrl, reason: error.message, at, until });
+      if (error instanceof AcmeError && isAboutWholeCa(error) && Number(error.retryAt) > clock.now()) {
+        await saveHold(notes, { scope, reason: error.message, at: clock.now(), until: Number(error.retryAt) });
       }
       throw error;
     });
   }
 
-  async #withSession<T>(spec: CertificateSpec, task: (session: Session) => Promise<T>): Promise<T> {
-    const { sessions } = this.#parts;
-    const session = await sessions.open(spec);
-    try {
-      return await task(session);
-    } catch (error) {
-      if (!mayBeAccountFault(error)) throw error;
-      const verified = await sessions.open(spec, { verify: true }).catch((failure: unknown) => {
-        throw codeOf(failure) === 'no-account' ? failure : error;
-      });
-      if (verified.url === session.url && !(verified.created && !session.created)) throw error;
-      return task(verified);
-    }
-  }
-
-  #issuer(
-    spec: CertificateSpec,
-    session: Session,
-    { hooks, force, tally = new Tally() }: Use,
-    context: Context,
-  ): Issuer {
-    const { connections, solvers, orderCommands, notes, clock } = this.#parts;
+  #issuer(spec: CertificateSpec, session: Session, options: IssuerOptions, context: Context): Issuer {
+    const { connections, solvers, orderCommands, notes, clock } = this.#dependencies;
+    const { hooks, force, tally = newTally() } = options;
     const { alias, settings, ca } = spec;
+    const { directoryUrl } = ca;
     const orderLimit = settings.orderLimit ?? ca.orderLimit;
-    const budget = new Budget(
-      notes,
-      { directoryUrl: ca.directoryUrl, account: session.url, orderLimit, alias, force },
-      context,
-    );
-    const prove = async (request: OrderRequest): Promise<Order> => {
-      // Nothing is stopped for an order that will not be placed.
-      await obeyCaPause(notes, ca.directoryUrl, clock.now());
-      await budget.check(request.names, request.isInWindow === true);
+    const budget = new Budget(notes, { directoryUrl, account: session.url, orderLimit, alias, force }, context);
+
+    const authorize = async (request: OrderRequest): Promise<Order> => {
+      const { names, replaces, revalidate = options.revalidate && tally.ordersPlaced === 0 } = request;
+      // No service is stopped for an order that will not be placed.
+      await throwIfCaPaused(notes, directoryUrl, clock.now());
+      await budget.check(names, request.isInWindow === true);
       // A CA's rules change, so what we know of them only warns.
-      for (const refusal of orderRefusals(ca, { ...settings, names: request.names }))
-        context.log.warn(explain(refusal));
-      tally.hasDisturbed ||= settings.beforeOrder !== undefined;
+      for (const refusal of orderRefusals(ca, { ...settings, names })) context.log.warn(context.log.describe(refusal));
+      tally.ranBeforeOrder ||= settings.beforeOrder !== undefined;
       await orderCommands.before(spec, context);
-      return solvers.use({ settings, ca, names: request.names, http: connections.http(settings) }, context, (solver) =>
-        authorize(request, { session, settings, solver, slots: solvers.slots, hooks, budget, tally }, context),
+
+      const { profile, validationTimeout, notAfter: lifetime } = settings;
+      // Whole seconds, as a certificate has them.
+      const notAfter = lifetime ? new Date(Math.floor((clock.now() + lifetime) / SECOND) * SECOND) : undefined;
+      const order = { replaces, revalidate, profile, notAfter, validationTimeout, slots: solvers.slots };
+      const counting = countingIn(budget, tally, request, hooks, context);
+      return solvers.use({ settings, ca, names, http: connections.http(settings) }, context, (solver) =>
+        authorizeOrder(session, names, { ...order, ...counting, solver }, context).finally(() => budget.releaseOrder()),
       );
     };
     // Orders that share a name take turns, so that the budget hears of one's failure before the next begins.
     const turns = ({ names }: OrderRequest): string[] => names.map((name) => `name ${withoutWildcard(name)}`);
-    return { session, budget, authorize: (request) => solvers.slots.run(turns(request), () => prove(request)) };
+    return { session, budget, authorize: (request) => solvers.slots.run(turns(request), () => authorize(request)) };
   }
 }
 
-async function obeyCaPause(notes: Notes, directoryUrl: string, now: number): Promise<void> {
+async function throwIfCaPaused(notes: Notes, directoryUrl: string, now: number): Promise<void> {
   const hold = await readHold(notes, directoryUrl);
   if (!hold || heldUntil(hold, directoryUrl, now) <= now) return;
-  throw new AcmeError('refused', `the CA was not asked, since it wants a pause: ${hold.reason}`, {
-    retryAt: new Date(hold.until),
-  });
+  const message = `the CA was not asked, since it wants a pause: ${hold.reason}`;
+  throw new AcmeError('refused', message, { retryAt: new Date(hold.until) });
+}
+
+/** The callbacks by which each order passes the budget first, and each failed validation is counted. */
+function countingIn(
+  budget: Budget,
+  tally: Tally,
+  { names, isInWindow }: OrderRequest,
+  hooks: Hooks,
+  context: Context,
+): Pick<AuthorizeOptions, 'admit' | 'placed' | 'observer'> {
+  const notPresented = ({ domain }: { domain: string }): void => {
+    tally.failedDomains.add(domain);
+    tally.hasSolverFailed = true;
+  };
+  const observer = challengeHooks(hooks, context, notPresented);
+  return {
+    admit: ({ replaces }) => budget.reserveOrder(names, replaces !== undefined && isInWindow === true),
+    placed(): void {
+      budget.keepOrder();
+      tally.ordersPlaced++;
+    },
+    observer: {
+      ...observer,
+      notPresented,
+      undecided: ({ domain }) => void tally.failedDomains.add(domain),
+      async rejected(proof, reply): Promise<void> {
+        tally.failedDomains.add(proof.domain);
+        await budget.countFailedValidation(proof.domain).finally(() => observer.rejected(proof, reply));
+      },
+    },
+  };
+}
+
+/** Tells the user's hooks of challenges, as dehydrated does. */
+export function challengeHooks(
+  hooks: Hooks,
+  context: Context,
+  onNotPresented?: (event: ChallengeEvent) => void,
+): ChallengeObserver {
+  const toEvent = ({ challenge: _, keyAuthorization: __, ...event }: Proof): ChallengeEvent => event;
+  return {
+    async presented(proofs) {
+      await hooks.emit('deployChallenge', proofs.map(toEvent), context, onNotPresented);
+    },
+    rejected: ({ domain }, reply) => hooks.announce('invalidChallenge', { domain, reply }, context),
+    cleanedUp: (proofs) => hooks.emitToAll('cleanChallenge', proofs.map(toEvent), uninterruptible(context)),
+  };
 }

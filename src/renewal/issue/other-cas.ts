@@ -1,6 +1,6 @@
 // The CAs that stand in for a certificate's own: its fallback, and its staging twin.
 import type { CaProvider } from '../../acme/ca.ts';
-import { resolveCa } from '../../acme/providers.ts';
+import { resolveCa } from '../../acme/presets.ts';
 import { accountStoreOf, type Target } from '../settings.ts';
 
 /** These are written for one CA, and would mean nothing or something else at another. */

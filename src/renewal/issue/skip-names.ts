@@ -4,8 +4,8 @@ import type { Context } from '../../base/context.ts';
 import { AcmeError } from '../../base/errors.ts';
 import { withoutWildcard } from '../../pki/names.ts';
 import { without } from '../plan/causes.ts';
-import type { Tally } from './authorize.ts';
 import { OverBudget } from './budget.ts';
+import type { Tally } from './failure.ts';
 
 /** Where names are validated one after another, each order shows only one more that is dead. */
 const MAX_ORDERS = 5;
