@@ -45,6 +45,12 @@ export async function settleAll<T>(tasks: readonly (Promise<T> | T)[]): Promise<
   });
 }
 
+/** Like `finally`, but if both fail, the task's error is the one that is thrown. */
+export async function thenAlways<T>(task: Promise<T>, last: () => Promise<unknown>): Promise<T> {
+  await task.then(last, () => last().catch(() => {}));
+  return task;
+}
+
 /** The map's value for a key, made on first use. */
 export function cached<K, V>(map: Map<K, V>, key: K, create: () => V): V {
   const value = map.get(key) ?? create();

@@ -15,6 +15,10 @@ export type SetContents = Partial<Record<SetFile, string | Buffer>>;
 
 export const SET_FILES: readonly SetFile[] = [...PEM_FILES, ...Object.values(FORMAT_FILES)];
 
+export function keyAndCsrOf(contents: SetContents): { key?: string; csr?: string } {
+  return { key: contents['privkey.pem']?.toString(), csr: contents['cert.csr']?.toString() };
+}
+
 /** Each file that can hold a private key: live or earlier, revoked, kept for a rollover, or in a draft. */
 export const HOLDS_KEY = /^\.?(privkey|combined|keystore)[-.]/;
 
@@ -35,10 +39,6 @@ export function unusedName(nameAt: (timestamp: number) => string, now: number): 
   return entryAt(name) ? unusedName(nameAt, now + 1000) : name;
 }
 
-export function parseDraft(entry: string): ReturnType<typeof parseStamped> {
-  return parseStamped(/^\.(.+)\.draft$/.exec(entry)?.[1] ?? '');
-}
-
 /** The hidden folder of the switch to a set; see files/switch.ts. */
 export function switchName(timestamp: number): string {
   return `.switch-${timestamp}`;
@@ -47,6 +47,12 @@ export function switchName(timestamp: number): string {
 export function isSwitch(entry: string): boolean {
   return /^\.switch-\d+$/.test(entry);
 }
+
+/**
+ * After a migration, `current` goes on leading to the live files, through this folder of links. Were it a link to the certificate's
+ * folder itself, a hook's `chmod 640 *` would close that.
+ */
+export const FORWARDS = '.current';
 
 /** The paths inside one certificate's folder. */
 export class Layout {

@@ -24,6 +24,7 @@ export function openStore(settings: StoreSettings, { umask }: { umask?: number }
     withAccount: async (name, context, task) => (await store()).withAccount(name, context, task),
     watch: async (...args) => (await store()).watch(...args),
     readLive: async (alias) => (await store()).readLive(alias),
+    updateState: async (...args) => (await store()).updateState(...args),
     lagging: async () => (await store()).lagging(),
     revoked: async (...args) => (await store()).revoked(...args),
     remove: async (...args) => (await store()).remove(...args),

@@ -31,7 +31,12 @@ export interface Store {
   /** Brings this host's folder up to date first: an interrupted switch, an earlier layout, another host's renewal. */
   open(alias: string, permissions: Permissions, context: Context): Promise<StoredCertificate>;
   /** What all hosts should serve now. It writes nothing, and looks at no other alias. */
-  readLive(alias: string): Promise<KeyAndChain | undefined>;
+  readLive(alias: string): Promise<LiveSet | undefined>;
+  /**
+   * Changes the state that goes with `readLive`, without opening the certificate. With a database it writes nothing on
+   * this host, and returns false if another host is working on the certificate or has just changed it.
+   */
+  updateState(alias: string, transition: (state: State) => State): Promise<boolean>;
   /**
    * Reports, within seconds, each alias that another process or host has renewed or revoked. Resolves once it is
    * watching, and goes on until the context's signal fires. After an outage it reports what it has missed.
@@ -191,6 +196,10 @@ export interface Notes {
 export interface KeyAndChain {
   key: string;
   fullchain: string;
+}
+
+export interface LiveSet extends KeyAndChain {
+  state: State;
 }
 
 /** The certificates that no config lists, and when each next needs a look. */

@@ -53,7 +53,11 @@ describe.each(['files', ...(hasPostgres() ? ['postgres' as const] : [])] as cons
     ]);
     for (const set of [newSet(), newSet()]) {
       const timestamp = await issue(await open(one), set, THEN);
-      expect(await other.readLive(NAME)).toEqual({ key: set['privkey.pem'], fullchain: set['fullchain.pem'] });
+      expect(await other.readLive(NAME)).toMatchObject({
+        key: set['privkey.pem'],
+        fullchain: set['fullchain.pem'],
+        state: { live: { serial: serialOf(set) } },
+      });
       const { folder, state } = await open(other);
       expect(PEMS.map((name) => folder.read(name)?.toString())).toEqual(PEMS.map((name) => set[name]));
       expect(await folder.inspect()).toMatchObject({ timestamp, live: { key: 'matches', chain: 'matches' } });
@@ -114,7 +118,7 @@ describe.each(['files', ...(hasPostgres() ? ['postgres' as const] : [])] as cons
       await lease.stage(1e9 + 1, rest);
       await lease.publish(1e9 + 1, withLive({ 'privkey.pem': key, 'cert.csr': csr, ...rest }));
     });
-    expect(await one.readLive(NAME)).toEqual({ key, fullchain: rest['fullchain.pem'] });
+    expect(await one.readLive(NAME)).toMatchObject({ key, fullchain: rest['fullchain.pem'] });
     expect((await open(one)).state.order).toBeUndefined();
   });
 
@@ -125,6 +129,13 @@ describe.each(['files', ...(hasPostgres() ? ['postgres' as const] : [])] as cons
     stale.apply((state) => ({ ...state, failure: FAILURE }));
     await stale.save();
     expect((await open(other)).state).toMatchObject({ order: { timestamp: 1e9 }, failure: FAILURE });
+  });
+
+  test('a state can be changed without opening its certificate', async () => {
+    const [one, other] = await parties();
+    await issue(await open(one), newSet());
+    expect(await other.updateState(NAME, (state) => ({ ...state, failure: FAILURE }))).toBe(true);
+    expect((await open(one)).state.failure).toEqual(FAILURE);
   });
 
   test('a rollover key is shared, and can be removed', async () => {

@@ -119,12 +119,13 @@ describe.skipIf(!hasPostgres())('hosts with one store', () => {
   test.each(['newAccount', 'finalize', 'certificate'] as const)(
     'a host that is killed at %s leaves the rest to another, for one certificate in all',
     async (endpoint) => {
-      const { ca, host } = await fleet();
+      const { ca, database, host } = await fleet();
       const [killed, other] = [host(), host()];
       ca.inject(endpoint, { delay: Infinity });
       const run = killed.begin();
       await until(() => killed.requests(endpoint).length > 0);
       await run.stop('SIGKILL');
+      await database.passLeaseTime(31);
       for (const site of [other, killed]) await site.renewed();
       expect([ca.accounts.length, ca.orders.length, ca.certificates.length]).toEqual([1, 1, 1]);
       expect([killed.liveIndex(), killed.deployed(), await other.verdict()]).toEqual([0, [NAME], validFor(NAME)]);
@@ -137,7 +138,7 @@ describe.skipIf(!hasPostgres())('hosts with one store', () => {
     const run = paused.begin();
     cleanUpLater(() => run.kill('SIGCONT'));
     await until(() => /\) T /.test(readFileSync(`/proc/${run.pid}/stat`, 'utf8')));
-    await database.query("UPDATE acme_certificates SET renewed_at = now() - interval '31 seconds'");
+    await database.passLeaseTime(31);
     await other.renewed();
     await other.renewed('--force');
     run.kill('SIGCONT');

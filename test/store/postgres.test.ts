@@ -4,7 +4,7 @@ import { beforeAll, describe, expect, test } from 'vitest';
 import { DAY } from '../../src/base/time.ts';
 import { readKey } from '../../src/pki/keys.ts';
 import { signCertificate } from '../../src/pki/sign.ts';
-import { deployed, inspected } from '../../src/store/transitions.ts';
+import { deployBegan, inspected } from '../../src/store/transitions.ts';
 import { NAME, newKey } from '../support/fault-site.ts';
 import { cleanUpLater, until, workspace } from '../support/index.ts';
 import { hasPostgres, PASSWORD, type Postgres, STORE_KEY, startPostgres } from '../support/postgres.ts';
@@ -239,7 +239,7 @@ describe.skipIf(!hasPostgres())('PostgreSQL', () => {
     const [{ open, home, live }, set] = [(await fleet()).host(), newSet()];
     const stored = await open();
     await issue(stored, set);
-    stored.apply(deployed('settings'));
+    stored.apply(deployBegan([], 'job', false));
     await stored.save();
     rmSync(home.path(FOLDER, 'privkey.pem'));
     home.write({ [`${FOLDER}/fullchain.pem`]: 'damaged' });
@@ -267,7 +267,7 @@ describe.skipIf(!hasPostgres())('PostgreSQL', () => {
     const [first, second] = [host(), host()];
     const deploy = async ({ open }: typeof first) => {
       const stored = await open();
-      stored.apply(deployed('settings'));
+      stored.apply(deployBegan([], 'job', false));
       await stored.save();
     };
     const lagging = async () =>

@@ -95,6 +95,12 @@ export async function startPostgres(tls?: { key: string; certificate: string }) 
         url,
         settings: { store: url, storeKey: STORE_KEY },
         config: { store: url, store_key: STORE_KEY },
+        /** As if every holder of a lease had been silent for so many seconds more. */
+        async passLeaseTime(seconds: number) {
+          const earlier = ['leased_at', 'renewed_at'].map((time) => `${time} = ${time} - interval '${seconds} s'`);
+          for (const table of ['acme_certificates', 'acme_accounts'])
+            await query(url, `UPDATE ${table} SET ${earlier}`);
+        },
         query: (text: string, values?: unknown[]) => query(url, text, values),
       };
     },

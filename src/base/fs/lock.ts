@@ -9,19 +9,18 @@ import { type Access, entryAt, isDenied, makeFolder, type Owner, PRIVATE, readTe
 import { authorOf, HEARTBEAT, type Holder, livingHolder, thisProcess } from './lock-owner.ts';
 
 /** The contents of locks that this process is done with, but has not managed to remove yet. */
-const abandoned = new Set<string>();
+const unreleased = new Set<string>();
 
-/** When we took a lock from each of these processes. Its other locks from before then went with that one. */
-const deposed = new Map<string, number>();
+/** When we took over a lock from each of these processes. Any other lock that it had by then is void too. */
+const takenOverAt = new Map<string, number>();
 
-export interface Claim {
-  /** A lock that we have. Whoever took this one under that has lost it, as when a user has deleted it. */
+interface LockOptions {
+  /** A lock that we took first. A holder that took this one under that same lock has lost it, and so this one too. */
   under?: string;
-  /** Takes it from a holder that is suspended or stuck, too. Only for a lock that is confirmed before it is acted on. */
   stealIfStalled?: boolean;
 }
 
-interface Taking extends Claim {
+interface AcquireOptions extends LockOptions {
   owner?: Owner;
   /** The folder then goes with the lock, if it is empty. */
   madeFolder?: boolean;
@@ -35,12 +34,12 @@ export class HeldLock {
   readonly #madeFolder: boolean;
 
   /** Throws `locked` if a living process has it. */
-  constructor(file: string, taking: Taking) {
+  constructor(file: string, options: AcquireOptions) {
     const token = Math.random().toString(36).slice(2);
     this.file = file;
-    this.#content = `${JSON.stringify({ ...thisProcess(), since: Date.now(), under: taking.under, token })}\n`;
-    this.#madeFolder = taking.madeFolder ?? false;
-    this.wasTakenOver = acquire(file, this.#content, taking) === 'taken over';
+    this.#content = `${JSON.stringify({ ...thisProcess(), since: Date.now(), under: options.under, token })}\n`;
+    this.#madeFolder = options.madeFolder ?? false;
+    this.wasTakenOver = acquire(file, this.#content, options) === 'taken over';
     this.#heartbeat = setInterval(() => fs.lutimes(file, new Date(), new Date(), () => {}), HEARTBEAT).unref();
   }
 
@@ -65,27 +64,35 @@ export class HeldLock {
     clearInterval(this.#heartbeat);
     try {
       if (this.isHeld()) fs.unlinkSync(this.file);
-      abandoned.delete(this.#content);
+      unreleased.delete(this.#content);
       if (this.#madeFolder) attempt(() => fs.rmdirSync(dirname(this.file)));
     } catch {
-      abandoned.add(this.#content);
+      unreleased.add(this.#content);
       setTimeout(() => this.release(), SECOND).unref();
     }
   }
 }
 
 /** Makes the lock's folder if need be. */
-export async function takeLock(file: string, access: Access, claim: Claim = {}): Promise<HeldLock> {
+export async function takeLock(file: string, access: Access, options: LockOptions = {}): Promise<HeldLock> {
   for (let tries = 1; ; tries++) {
     const isNew = !fs.existsSync(dirname(file));
     try {
       if (isNew) await makeFolder(dirname(file), access);
-      return new HeldLock(file, { ...claim, owner: access.owner, madeFolder: isNew });
+      return new HeldLock(file, { ...options, owner: access.owner, madeFolder: isNew });
     } catch (error) {
       // The previous holder has just taken its empty folder away.
       if (codeOf(error) !== 'ENOENT' || tries === 3) throw error;
     }
   }
+}
+
+/**
+ * For a lock that is held briefly, or confirmed before it is acted on. It is taken from a holder that is suspended or
+ * stuck too, since that one would otherwise hold everybody up.
+ */
+export function takeShortLock(file: string, access: Access): Promise<HeldLock> {
+  return takeLock(file, access, { stealIfStalled: true });
 }
 
 /** The error for a lock whose holder looks healthy, so that it is worth waiting for. */
@@ -136,23 +143,23 @@ export async function withLock<T>(file: string | undefined, log: Logger, task: (
   return task().finally(() => lock.release());
 }
 
-function acquire(file: string, content: string, taking: Taking): 'free' | 'taken over' {
-  const { owner } = taking;
+function acquire(file: string, content: string, options: AcquireOptions): 'free' | 'taken over' {
+  const { owner } = options;
   // Written aside first, so that the lock is never seen without its holder.
   const draft = temporaryName(file);
   try {
     create(draft, content, owner);
     if (publish(draft, file, content, owner)) return 'free';
-    refuseIfHeld(file, taking);
+    refuseIfHeld(file, options);
     // Two runs can find the same dead holder. A lock on the lock lets only one replace it, after looking again.
     const guard = new HeldLock(`${file}.takeover`, { owner });
     try {
-      const stale = refuseIfHeld(file, taking);
+      const stale = refuseIfHeld(file, options);
       if (stale) fs.renameSync(draft, file);
-      else if (!publish(draft, file, content, owner)) throw held(file, { name: 'another run' });
+      else if (!publish(draft, file, content, owner)) throw heldError(file, { name: 'another run' });
       const author = authorOf(stale?.content);
-      if (author && !taking.stealIfStalled && !abandoned.has(stale?.content ?? ''))
-        deposed.set(author.process, Date.now());
+      if (author && !options.stealIfStalled && !unreleased.has(stale?.content ?? ''))
+        takenOverAt.set(author.process, Date.now());
       return stale ? 'taken over' : 'free';
     } finally {
       guard.release();
@@ -200,18 +207,19 @@ interface Found {
 }
 
 /** Returns the lock if it is there, and may be taken. */
-function refuseIfHeld(file: string, claim: Claim): Found | undefined {
+function refuseIfHeld(file: string, options: LockOptions): Found | undefined {
   const found = readLock(file);
-  const holder = found && rightfulHolder(found, claim);
-  if (holder) throw held(file, holder);
+  const holder = found && holderToRespect(found, options);
+  if (holder) throw heldError(file, holder);
   // A holder that ended in the meantime released its lock, and what is there now may be a newcomer's.
   const again = found && readLock(file);
-  return !again || again.content === found.content ? again : refuseIfHeld(file, claim);
+  return !again || again.content === found.content ? again : refuseIfHeld(file, options);
 }
 
-function rightfulHolder({ content, touched }: Found, { under, stealIfStalled }: Claim): Holder | undefined {
+function holderToRespect({ content, touched }: Found, { under, stealIfStalled }: LockOptions): Holder | undefined {
   const author = authorOf(content);
-  if (abandoned.has(content ?? '') || (author && author.since < (deposed.get(author.process) ?? 0))) return undefined;
+  if (unreleased.has(content ?? '') || (author && author.since < (takenOverAt.get(author.process) ?? 0)))
+    return undefined;
   const holder = livingHolder(content, touched);
   const isOverruled = (stealIfStalled && holder?.trouble) || (under !== undefined && holder?.under === under);
   return isOverruled ? undefined : holder;
@@ -229,7 +237,7 @@ function readLock(file: string): Found | undefined {
   }
 }
 
-function held(file: string, { name, trouble }: Holder): AcmeError {
+function heldError(file: string, { name, trouble }: Holder): AcmeError {
   const message = `another run is in progress: ${name} holds the lock ${file}`;
   return trouble
     ? new AcmeError('locked', `${message}, and ${trouble}`, { hint: 'Resume it, or end it.' })

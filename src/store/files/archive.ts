@@ -6,10 +6,8 @@ import { move } from '../../base/fs/move.ts';
 import { isForeign, ownerToKeep, refuseForeign } from '../../base/fs/owner.ts';
 import { sameNames } from '../../pki/names.ts';
 import { isSwitch, Layout, parseStamped, SET_FILES, unusedName } from '../layout.ts';
-import { parseState } from '../state.ts';
 import type { Revocation, StoreSettings } from '../store.ts';
-import { readBookkeeping } from './bookkeeping.ts';
-import { filesHolding, keyFilesOf, listAliases, liveTimestamp, openReader } from './reader.ts';
+import { filesHolding, keyFilesOf, listAliases, liveTimestamp, openReader, readState } from './reader.ts';
 
 type Folders = Pick<StoreSettings, 'baseDir' | 'certsDir'>;
 
@@ -76,7 +74,7 @@ function unusedPaths(paths: Layout): string[] {
   // In the middle of a switch, the names do not tell which files they will link to.
   if (targets.some((target) => target.split('/').some(isSwitch))) return [];
   const used = new Set(targets.flatMap((target) => [basename(target), basename(dirname(target))]));
-  const inFlight = parseState(readBookkeeping(paths.live('state.json'))).order?.timestamp;
+  const inFlight = readState(paths).order?.timestamp;
   const timestamps = [liveTimestamp(paths), inFlight];
   const files = entries.filter((entry) => {
     const { name = '', timestamp } = parseStamped(entry) ?? {};

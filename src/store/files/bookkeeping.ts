@@ -1,10 +1,15 @@
-// Small files of ours in certs_dir. Losing one costs a little knowledge, so none may stand in a renewal's way.
+// Our own small files in certs_dir, such as state.json. A renewal can do without them, so a damaged one reads as missing.
 import * as fs from 'node:fs';
 import { dirname } from 'node:path';
+import * as v from 'valibot';
 import { attempt, codeOf } from '../../base/errors.ts';
-import { type Access, cannotWrite, entryAt, makeFolder, temporaryName, writeFile } from '../../base/fs/disk.ts';
+import { type Access, cannotWrite, entryAt, makeFolder, sync, temporaryName, writeFile } from '../../base/fs/disk.ts';
 import { ownerToKeep } from '../../base/fs/owner.ts';
-import { createModeFor } from './access.ts';
+import { isRecord, tryJson } from '../../base/json.ts';
+import type { Layout } from '../layout.ts';
+import { mergeStates } from '../merge.ts';
+import { parseState, type State } from '../state.ts';
+import { createModeFor, type Grant } from './permissions.ts';
 
 /** Undefined if it is missing or cannot be read. */
 export function readBookkeeping(file: string): string | undefined {
@@ -21,7 +26,7 @@ export function withBookkeeping<T>(file: string, read: (descriptor: number) => T
       fs.closeSync(descriptor);
     }
   } catch (error) {
-    // These say nothing of the file, and whoever took it for missing would go on to overwrite it.
+    // The file may be fine, and a caller that took it for missing would overwrite it.
     if (['EMFILE', 'ENFILE', 'ENOMEM'].includes(codeOf(error) ?? '')) throw error;
     return undefined;
   }
@@ -33,7 +38,7 @@ export function withBookkeeping<T>(file: string, read: (descriptor: number) => T
  */
 export async function writeBookkeeping(file: string, text: string, umask?: number): Promise<void> {
   const access = { createMode: createModeFor(umask), owner: ownerToKeep(dirname(file)) };
-  await makeWay(file, access);
+  await prepareFolder(file, access);
   const temporary = temporaryName(file);
   try {
     const descriptor = fs.openSync(temporary, 'wx', access.createMode);
@@ -53,11 +58,70 @@ export async function writeBookkeeping(file: string, text: string, umask?: numbe
 }
 
 export async function replaceBookkeeping(file: string, text: string, access: Access): Promise<void> {
-  await makeWay(file, access);
+  await prepareFolder(file, access);
   await writeFile(file, text, access);
 }
 
-async function makeWay(file: string, access: Access): Promise<void> {
+/** A folder in the file's place, as Docker makes for a missing bind mount, is moved out of the way. */
+async function prepareFolder(file: string, access: Access): Promise<void> {
   await makeFolder(dirname(file), access);
   if (entryAt(file)?.isDirectory()) fs.renameSync(file, `${file}.in-the-way-${Date.now()}`);
+}
+
+const GrantedSchema = v.object({ granted: v.object({ mode: v.number(), gid: v.optional(v.number()) }) });
+
+type Content = State & { granted?: Grant };
+
+/** A folder's state.json: the certificate's state, and beside it what `key_mode` and `key_group` last granted. */
+export class StateFile {
+  state: State = { version: 1 };
+  granted: Grant | undefined;
+  readonly #paths: Layout;
+  readonly #access: Access;
+  /** As last read or written. */
+  #text: string | undefined;
+  #saved: Content = { version: 1 };
+
+  constructor(paths: Layout, access: Access) {
+    this.#paths = paths;
+    this.#access = access;
+    this.load();
+  }
+
+  load(): void {
+    this.#text = readBookkeeping(this.#paths.live('state.json'));
+    this.state = parseState(this.#text);
+    this.granted = this.#text?.includes('"granted"') ? tryJson(GrantedSchema, this.#text)?.granted : undefined;
+    this.#saved = this.#content();
+  }
+
+  /** Another process may have written it meanwhile. Where both changed one part, the holder of the lease is right. */
+  async save(hasLease: boolean): Promise<void> {
+    if (isSame(this.#content(), this.#saved)) return;
+    const file = this.#paths.live('state.json');
+    const found = readBookkeeping(file);
+    if (found !== undefined && found !== this.#text) {
+      const [base, theirs] = [parseState(this.#text), parseState(found)];
+      this.state = hasLease ? mergeStates(base, this.state, theirs) : mergeStates(base, theirs, this.state);
+    }
+    const content = this.#content();
+    const text = `${JSON.stringify(content, null, 2)}\n`;
+    const write = (): Promise<void> => replaceBookkeeping(file, text, this.#access);
+    // Whoever has the lease deletes stray temporary files, and may take ours for one. So try twice.
+    await (hasLease ? write() : write().catch(write));
+    await sync(this.#paths.folder);
+    this.#text = text;
+    this.#saved = content;
+  }
+
+  #content(): Content {
+    return { ...this.state, granted: this.granted };
+  }
+}
+
+/** Transitions keep the parts that they do not change, so with nothing due this takes a few comparisons. */
+function isSame(a: unknown, b: unknown): boolean {
+  if (a === b) return true;
+  if (!isRecord(a) || !isRecord(b)) return JSON.stringify(a) === JSON.stringify(b);
+  return [...Object.keys(a), ...Object.keys(b)].every((key) => isSame(a[key], b[key]));
 }

@@ -1,62 +1,60 @@
 // One certificate in the file store: its folder, its state, and the lease that lets one caller change them.
 import { existsSync } from 'node:fs';
 import { basename, join } from 'node:path';
+import { thenAlways } from '../../base/concurrency.ts';
 import type { Context } from '../../base/context.ts';
-import { attempt, codeOf, explain } from '../../base/errors.ts';
+import { attempt, codeOf } from '../../base/errors.ts';
 import * as disk from '../../base/fs/disk.ts';
-import { type HeldLock, takeLock, waitForLock, whenFree } from '../../base/fs/lock.ts';
-import { isSwitch, type Layout, type SetContents, type SetFile, switchName, unusedName } from '../layout.ts';
+import { type HeldLock, takeLock, takeShortLock, waitForLock, whenFree } from '../../base/fs/lock.ts';
+import {
+  isSwitch,
+  keyAndCsrOf,
+  type Layout,
+  type SetContents,
+  type SetFile,
+  switchName,
+  unusedName,
+} from '../layout.ts';
 import type { Inspection, State } from '../state.ts';
 import type { CertificateFolder, Lease, LiveFiles, StoredCertificate } from '../store.ts';
-import { explainGroupRefusal } from './access.ts';
-import type { Changes } from './changes.ts';
-import { discardDrafts, isLitter, readDraft, textsOf, writeDraft } from './drafts.ts';
-import { needsMigration } from './earlier-layout.ts';
-import { grant, grantOf } from './grants.ts';
-import type { Leftovers } from './leftovers.ts';
-import { chainToAdopt, inspectLive, liveTimestamp, readAllowed } from './reader.ts';
-import { freeTimestamp } from './stamped.ts';
-import { StateFile } from './state-file.ts';
+import { StateFile } from './bookkeeping.ts';
+import { explainGroupRefusal, grant, grantOf } from './permissions.ts';
+import { chainToAdopt, inspectLive, liveTimestamp, needsMigration, readAllowed, readDraft } from './reader.ts';
+import * as sets from './sets.ts';
+import { type FinishedSwitches, finishSwitch } from './switch.ts';
 
-/** What the certificates of one store share. */
-export interface Surroundings {
+/** What a certificate needs of the store that opened it. */
+export interface CertificateDependencies {
   umask: number | undefined;
-  leftovers: Leftovers;
-  changes: Changes;
+  switches: FinishedSwitches;
+  /** Tells watchers in other processes that an alias has new files. */
+  announce(alias: string): Promise<void>;
   /** Throws if the run's lock has been lost. */
   confirmLock(): void;
 }
 
+/** `group` is the name of `gid`, for messages. */
+export type SetAccess = disk.Access & { group?: string };
+
 export class FileCertificate implements StoredCertificate, CertificateFolder {
+  readonly folder: CertificateFolder = this;
   readonly paths: Layout;
-  /** For a set's files. */
-  readonly #access: disk.Access;
+  /** For a set's files, with `key_mode` and `key_group`. */
+  readonly #access: SetAccess;
   /** For everything else. */
   readonly #plain: disk.Access;
-  readonly #keyGroup: string | undefined;
-  readonly #around: Surroundings;
+  readonly #store: CertificateDependencies;
   readonly #context: Context;
   readonly #file: StateFile;
   #lease: HeldLock | undefined;
 
-  constructor(
-    paths: Layout,
-    access: disk.Access,
-    keyGroup: string | undefined,
-    around: Surroundings,
-    context: Context,
-  ) {
+  constructor(paths: Layout, access: SetAccess, store: CertificateDependencies, context: Context) {
     this.paths = paths;
     this.#access = access;
     this.#plain = { createMode: access.createMode, owner: access.owner };
-    this.#keyGroup = keyGroup;
-    this.#around = around;
+    this.#store = store;
     this.#context = context;
     this.#file = new StateFile(paths, this.#plain);
-  }
-
-  get folder(): CertificateFolder {
-    return this;
   }
 
   get state(): State {
@@ -74,14 +72,22 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
   /** Mends what an interrupted run or an earlier version left, unless someone is at work on it right now. */
   async tidy(): Promise<void> {
     if (!this.#isUntidy()) return;
+    const { paths } = this;
+    const { log, clock } = this.#context;
     try {
       await this.#holding(await takeLock(this.#leaseFile, this.#plain), async () => {
         this.#file.load();
-        await this.#mend();
+        await this.#finishSwitches();
+        if (needsMigration(paths, disk.listFolder(paths.folder))) {
+          await (await import('./migration.ts')).migrate(paths, this.state.order?.timestamp, this.#plain);
+          log.debug(`brought ${paths.folder} to dehydrated's layout`);
+        }
+        await this.#explained(sets.completeSet(paths, clock.now(), this.#access));
+        await sets.discardDrafts(paths, this.#inFlight());
       });
     } catch (error) {
       // The live names are sound all the same, and a renewal does not depend on this.
-      if (codeOf(error) !== 'locked') this.#context.log.warn(`cannot tidy ${this.paths.folder}: ${explain(error)}`);
+      if (codeOf(error) !== 'locked') log.warn(`cannot tidy ${paths.folder}: ${log.describe(error)}`);
     }
   }
 
@@ -90,21 +96,10 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
     const work = async (lock: HeldLock): Promise<T> => {
       this.#file.load();
       await this.#finishSwitches();
-      try {
-        const result = await task(this.#leaseOf(lock));
-        if (lock.isHeld()) await this.save();
-        return result;
-      } catch (error) {
-        if (lock.isHeld()) await this.save().catch(() => {});
-        throw error;
-      }
+      return thenAlways(task(this.#leaseOf(lock)), async () => lock.isHeld() && this.save());
     };
-    return whenFree(
-      () => this.#takeLease(),
-      (lock) => this.#holding(lock, () => work(lock)),
-      context,
-      ifBusy,
-    );
+    const use = (lock: HeldLock): Promise<T> => this.#holding(lock, () => work(lock));
+    return whenFree(() => takeShortLock(this.#leaseFile, this.#plain), use, context, ifBusy);
   }
 
   async saveRolloverKey(pem: string | undefined): Promise<void> {
@@ -144,23 +139,21 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
 
   replace(contents: SetContents, now: number): Promise<void> {
     return this.#exclusively(async () => {
-      const timestamp = freeTimestamp(this.paths, now);
-      await writeDraft(this.paths, timestamp, {}, this.#plain);
-      await this.#stage(timestamp, contents);
+      const timestamp = await sets.writeDraft(this.paths, now, {}, this.#plain);
+      await this.#explained(sets.stageSet(this.paths, timestamp, contents, this.#access));
       await this.#activate(timestamp);
       await this.grantAccess();
     });
   }
 
-  async amend(contents: SetContents, unwanted: readonly SetFile[], now: number): Promise<void> {
-    const { amendSet } = await import('./sets.ts');
-    return this.#exclusively(() => this.#explained(amendSet(this.paths, contents, unwanted, now, this.#access)));
+  amend(contents: SetContents, unwanted: readonly SetFile[], now: number): Promise<void> {
+    return this.#exclusively(() => this.#explained(sets.amendSet(this.paths, contents, unwanted, now, this.#access)));
   }
 
   async grantAccess(): Promise<void> {
     const [before, now] = [this.#file.granted, grantOf(this.#access)];
     if (!(before ?? now) || !existsSync(this.paths.folder)) return;
-    await this.#explained(grant(this.paths, this.#access, before, this.#around.umask));
+    await this.#explained(grant(this.paths, this.#access, before, this.#store.umask));
     this.#file.granted = now;
     if (before?.mode !== now?.mode || before?.gid !== now?.gid) await this.save();
   }
@@ -174,49 +167,38 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
   #leaseOf(lock: HeldLock): Lease {
     const { paths } = this;
     const confirm = async (): Promise<void> => {
-      this.#around.confirmLock();
+      this.#store.confirmLock();
       lock.confirm();
     };
     return {
       confirm,
-      draft: async (contents, now) => {
-        const timestamp = freeTimestamp(paths, now);
-        await this.#explained(writeDraft(paths, timestamp, contents, this.#access));
-        return timestamp;
-      },
-      readDraft: async (timestamp) => textsOf(readDraft(paths, timestamp)),
-      stage: (timestamp, contents) => this.#stage(timestamp, contents),
+      draft: (contents, now) => this.#explained(sets.writeDraft(paths, now, contents, this.#access)),
+      readDraft: async (timestamp) => keyAndCsrOf(readDraft(paths, timestamp)),
+      stage: (timestamp, contents) => this.#explained(sets.stageSet(paths, timestamp, contents, this.#access)),
       publish: async (timestamp, transition) => {
         await confirm();
         await this.#activate(timestamp);
         this.apply(transition);
         await this.grantAccess();
         await this.save();
-        await discardDrafts(paths, this.#inFlight());
-        await this.#around.changes.announce(paths.alias);
+        await sets.discardDrafts(paths, this.#inFlight());
+        await this.#store.announce(paths.alias);
       },
       discardDrafts: async () => {
         // Whoever has the lease now may be about to order with theirs.
-        if (!lock.isHeld()) return;
-        await discardDrafts(paths, this.#inFlight());
+        if (lock.isHeld()) await sets.discardDrafts(paths, this.#inFlight());
       },
     };
   }
 
-  async #stage(timestamp: number, contents: SetContents): Promise<void> {
-    const { stageSet } = await import('./sets.ts');
-    await this.#explained(stageSet(this.paths, timestamp, contents, this.#access));
-  }
-
   async #activate(timestamp: number): Promise<void> {
-    const { activateSet } = await import('./sets.ts');
     await this.#finishSwitches();
-    this.#around.leftovers.forget(join(this.paths.folder, switchName(timestamp)));
+    this.#store.switches.forget(join(this.paths.folder, switchName(timestamp)));
     const dropsFormats = this.state.live?.formats !== undefined;
-    this.#around.leftovers.add(await activateSet(this.paths, timestamp, dropsFormats, this.#plain));
+    this.#store.switches.add(await sets.activateSet(this.paths, timestamp, dropsFormats, this.#plain));
   }
 
-  /** The timestamp of the draft that is still needed. A run may have ended between the switch and its note of it. */
+  /** The timestamp of the draft that is still needed. A run may have ended after the switch, before it saved the state. */
   #inFlight(): number | undefined {
     const timestamp = this.state.order?.timestamp;
     return timestamp === undefined || timestamp === liveTimestamp(this.paths) ? undefined : timestamp;
@@ -225,7 +207,7 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
   #isUntidy(): boolean {
     const entries = disk.listFolder(this.paths.folder);
     const isLeft = (entry: string): boolean =>
-      entry === '.lease' || isLitter(entry, this.#inFlight()) || this.#isAbandonedSwitch(entry);
+      entry === '.lease' || sets.isLeftover(entry, this.#inFlight()) || this.#isAbandonedSwitch(entry);
     return (
       entries.some((entry) => entry.startsWith('.') && isLeft(entry)) ||
       needsMigration(this.paths, entries) ||
@@ -233,42 +215,24 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
     );
   }
 
-  async #mend(): Promise<void> {
-    const { paths } = this;
-    await this.#finishSwitches();
-    if (needsMigration(paths, disk.listFolder(paths.folder))) {
-      const { migrate } = await import('./migration.ts');
-      await migrate(paths, this.state.order?.timestamp, this.#plain);
-      this.#context.log.debug(`brought ${paths.folder} to dehydrated's layout`);
-    }
-    const { completeSet } = await import('./sets.ts');
-    await this.#explained(completeSet(paths, this.#context.clock.now(), this.#access));
-    await discardDrafts(paths, this.#inFlight());
-  }
-
   async #finishSwitches(): Promise<void> {
     for (const entry of disk.listFolder(this.paths.folder).filter((name) => this.#isAbandonedSwitch(name))) {
-      const { finishSwitch } = await import('./switch.ts');
       await finishSwitch(this.paths, entry, this.#access.owner);
-      this.#around.leftovers.add(join(this.paths.folder, entry));
+      this.#store.switches.add(join(this.paths.folder, entry));
     }
   }
 
   #isAbandonedSwitch(entry: string): boolean {
-    return isSwitch(entry) && !this.#around.leftovers.has(join(this.paths.folder, entry));
+    return isSwitch(entry) && !this.#store.switches.has(join(this.paths.folder, entry));
   }
 
   get #leaseFile(): string {
     return join(this.paths.folder, '.lease');
   }
 
-  #takeLease(): Promise<HeldLock> {
-    return takeLock(this.#leaseFile, this.#plain, { stealIfStalled: true });
-  }
-
   async #exclusively(task: () => Promise<void>): Promise<void> {
     if (this.#lease) return task();
-    await this.#holding(await waitForLock(() => this.#takeLease(), this.#context), task);
+    await this.#holding(await waitForLock(() => takeShortLock(this.#leaseFile, this.#plain), this.#context), task);
   }
 
   async #holding<T>(lock: HeldLock, task: () => Promise<T>): Promise<T> {
@@ -281,9 +245,9 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
     }
   }
 
-  #explained(writing: Promise<void>): Promise<void> {
+  #explained<T>(writing: Promise<T>): Promise<T> {
     return writing.catch((error: unknown) => {
-      throw explainGroupRefusal(error, this.#access, this.#keyGroup);
+      throw explainGroupRefusal(error, this.#access, this.#access.group);
     });
   }
 }

@@ -4,40 +4,47 @@ import { cached, KeyedQueue } from '../../base/concurrency.ts';
 import type { Context } from '../../base/context.ts';
 import { attempt, codeOf, invalidInput } from '../../base/errors.ts';
 import { type Access, entryAt, isDenied, listFolder, PRIVATE, remove } from '../../base/fs/disk.ts';
-import { type HeldLock, takeLock, waitForLock } from '../../base/fs/lock.ts';
+import { type HeldLock, takeLock, takeShortLock, waitForLock } from '../../base/fs/lock.ts';
 import { move } from '../../base/fs/move.ts';
 import { ownerToKeep, refuseForeign } from '../../base/fs/owner.ts';
+import { DAY } from '../../base/time.ts';
 import { Layout } from '../layout.ts';
-import type { AccountName, Agenda, KeyAndChain, Lag, Permissions, Revocation, Store, StoreSettings } from '../store.ts';
-import { accessFor, createModeFor } from './access.ts';
-import { fileAgenda } from './agenda.ts';
-import { FileCertificate, type Surroundings } from './certificate.ts';
-import { Changes } from './changes.ts';
-import { Journal } from './journal.ts';
-import { Leftovers } from './leftovers.ts';
-import { openReader, readKeyAndChain } from './reader.ts';
-import { FileAccount } from './stored-account.ts';
+import type { State } from '../state.ts';
+import type { AccountName, Agenda, Lag, LiveSet, Permissions, Revocation, Store, StoreSettings } from '../store.ts';
+import { type Marks, pollChanges } from '../watch.ts';
+import { FileAccount } from './accounts.ts';
+import { StateFile } from './bookkeeping.ts';
+import { type CertificateDependencies, FileCertificate } from './certificate.ts';
+import { fileAgenda, Journal } from './journal.ts';
+import { accessFor, createModeFor } from './permissions.ts';
+import { openReader, readKeyAndChain, readState } from './reader.ts';
+import { FinishedSwitches } from './switch.ts';
 
 /** The store of one host: dehydrated's certs/ and accounts/. */
-export class FileStore implements Store {
+export class FileStore implements Store, CertificateDependencies {
   readonly notes: Journal;
   readonly agenda: Agenda;
+  readonly umask: number | undefined;
+  readonly switches = new FinishedSwitches();
   readonly #settings: StoreSettings;
-  readonly #around: Surroundings;
+  /** A note for each alias that has changed lately, so that a watcher need not look into every folder. */
+  readonly #changes: Journal;
+  readonly #id = `${Math.random().toString(36).slice(2)} `;
   readonly #locks = new Set<HeldLock>();
   readonly #access = new Map<string, Promise<Access>>();
   readonly #accountTurns = new KeyedQueue();
 
   constructor(settings: StoreSettings, umask: number | undefined) {
+    const journal = (name: string): Journal => new Journal(join(settings.certsDir, name), createModeFor(umask));
     this.#settings = settings;
-    const createMode = createModeFor(umask);
-    this.notes = new Journal(join(settings.certsDir, '.notes'), createMode);
-    this.agenda = fileAgenda(new Journal(join(settings.certsDir, '.agenda'), createMode));
-    const changes = new Changes(join(settings.certsDir, '.changes'), createMode);
-    const confirmLock = (): void => {
-      for (const lock of this.#locks) lock.confirm();
-    };
-    this.#around = { umask, leftovers: new Leftovers(), changes, confirmLock };
+    this.umask = umask;
+    this.notes = journal('.notes');
+    this.agenda = fileAgenda(journal('.agenda'));
+    this.#changes = journal('.changes');
+  }
+
+  confirmLock(): void {
+    for (const lock of this.#locks) lock.confirm();
   }
 
   async lock<T>({ log }: Context, task: () => Promise<T>): Promise<T> {
@@ -49,9 +56,9 @@ export class FileStore implements Store {
     try {
       if (first.wasTakenOver) log.info(`took over ${file} from a run that is no longer alive`);
       // Another base folder has a lock of its own, and may share certs_dir.
-      const access = { createMode: createModeFor(this.#around.umask), owner: ownerToKeep(certsDir) };
+      const access = { createMode: createModeFor(this.umask), owner: ownerToKeep(certsDir) };
       const second = await takeLock(join(certsDir, `.${basename(file)}`), access, { under: file }).catch(
-        unlessWritable,
+        ignoreIfReadOnly,
       );
       if (second) locks.push(second);
       for (const held of locks) this.#locks.add(held);
@@ -68,9 +75,9 @@ export class FileStore implements Store {
     const [paths, owner] = [this.#layout(alias), ownerToKeep(this.#settings.certsDir)];
     refuseForeign(paths.folder, owner);
     const access = await cached(this.#access, `${keyMode} ${keyGroup}`, () =>
-      accessFor({ umask: this.#around.umask, keyMode, keyGroup }),
+      accessFor({ umask: this.umask, keyMode, keyGroup }),
     );
-    const certificate = new FileCertificate(paths, { ...access, owner }, keyGroup, this.#around, context);
+    const certificate = new FileCertificate(paths, { ...access, owner, group: keyGroup }, this, context);
     await certificate.tidy();
     return certificate;
   }
@@ -78,7 +85,7 @@ export class FileStore implements Store {
   async discard(alias: string): Promise<boolean> {
     const [paths, owner] = [this.#layout(alias), ownerToKeep(this.#settings.certsDir)];
     refuseForeign(paths.folder, owner);
-    // A lease is a file too.
+    // This also finds the .lease of someone who is working on it.
     if (listFolder(paths.folder).some((name) => name !== 'state.json')) return false;
     await remove(paths.live('state.json'));
     attempt(() => rmdirSync(paths.folder));
@@ -93,19 +100,46 @@ export class FileStore implements Store {
       const file = join(accountsDir, `.${basename(dirname(account.keyFile)).slice(-100)}.lock`);
       if (account.url !== undefined && !entryAt(file)) return task(account);
       const access = { ...PRIVATE, owner: ownerToKeep(accountsDir) };
-      const lock = await waitForLock(() => takeLock(file, access, { stealIfStalled: true }), context).catch(
-        unlessWritable,
-      );
+      const lock = await waitForLock(() => takeShortLock(file, access), context).catch(ignoreIfReadOnly);
       return task(account).finally(() => lock?.release());
     });
   }
 
   watch(onChange: (alias: string) => void, context: Context): Promise<void> {
-    return this.#around.changes.watch(onChange, context);
+    const read = async (): Promise<Marks> => {
+      // Nothing is announced until the file exists, so a host that nobody watches does not have it.
+      if (!this.#changes.exists) await this.#noteChange('');
+      const marks = [...(await this.#changes.list(''))];
+      return new Map(marks.filter(([alias, mark]) => alias !== '' && !String(mark).startsWith(this.#id)));
+    };
+    return pollChanges(read, onChange, context);
   }
 
-  async readLive(alias: string): Promise<KeyAndChain | undefined> {
-    return readKeyAndChain(this.#layout(alias), ownerToKeep(this.#settings.certsDir));
+  async announce(alias: string): Promise<void> {
+    if (this.#changes.exists) await this.#noteChange(alias);
+  }
+
+  /** Never throws: a watcher that misses a change still finds the new files at its next run. */
+  #noteChange(alias: string): Promise<void> {
+    return this.#changes
+      .update(alias, () => ({ value: this.#id + Math.random(), expires: Date.now() + DAY }))
+      .catch(() => {});
+  }
+
+  async readLive(alias: string): Promise<LiveSet | undefined> {
+    const paths = this.#layout(alias);
+    const pems = readKeyAndChain(paths, ownerToKeep(paths.certsDir));
+    return pems && { ...pems, state: readState(paths) };
+  }
+
+  async updateState(alias: string, transition: (state: State) => State): Promise<boolean> {
+    const paths = this.#layout(alias);
+    const access = { createMode: createModeFor(this.umask), owner: ownerToKeep(paths.certsDir) };
+    refuseForeign(paths.folder, access.owner);
+    const file = new StateFile(paths, access);
+    file.state = transition(file.state);
+    await file.save(false);
+    return true;
   }
 
   /** There is one copy. */
@@ -119,7 +153,7 @@ export class FileStore implements Store {
       .aliases(revocation.certificate)
       .map((alias) => this.#layout(alias));
     for (const file of await setAside(folders, revocation)) log.info(`set aside as ${file}`);
-    for (const { alias } of folders) await this.#around.changes.announce(alias);
+    for (const { alias } of folders) await this.announce(alias);
   }
 
   async remove(alias: string, now: number): Promise<string | undefined> {
@@ -149,7 +183,7 @@ export class FileStore implements Store {
   close(): Promise<void> {
     // A group may have been created by the time that the store is used again.
     this.#access.clear();
-    return this.#around.leftovers.clear();
+    return this.switches.removeAll();
   }
 
   /** An alias can come from a handshake or a database, and must not lead out of certs_dir. */
@@ -160,7 +194,7 @@ export class FileStore implements Store {
 }
 
 /** Where we cannot write, we cannot get in another run's way either. */
-function unlessWritable(error: unknown): undefined {
+function ignoreIfReadOnly(error: unknown): undefined {
   if (!isDenied(error) && !['EROFS', 'ENOTDIR', 'EEXIST'].includes(codeOf(error) ?? '')) throw error;
   return undefined;
 }

@@ -5,10 +5,10 @@ import { dirname } from 'node:path';
 import * as v from 'valibot';
 import { Semaphore } from '../../base/concurrency.ts';
 import { type Access, entryAt, isDenied } from '../../base/fs/disk.ts';
-import { takeLock, waitForLock } from '../../base/fs/lock.ts';
+import { takeShortLock, waitForLock } from '../../base/fs/lock.ts';
 import { ownerToKeep } from '../../base/fs/owner.ts';
 import { tryJson } from '../../base/json.ts';
-import type { Note, Notes } from '../store.ts';
+import type { Agenda, AgendaEntry, Note, Notes } from '../store.ts';
 import { replaceBookkeeping, withBookkeeping } from './bookkeeping.ts';
 
 /** How many lines a file may gain beyond twice those that it began with. */
@@ -25,12 +25,16 @@ export class Journal implements Notes {
   readonly #turn = new Semaphore(1);
   /** Values are kept as text, so that no caller can change them. */
   #notes = new Map<string, { json: string; expires: number }>();
-  #read: { header: Buffer; firstLines: number; bytes: number; lines: number; isTorn: boolean } | undefined;
+  #read: { header: Buffer; firstLines: number; bytes: number; lines: number; endsMidLine: boolean } | undefined;
 
   /** `createMode` is for the folder, if that has to be made. */
   constructor(file: string, createMode: number) {
     this.#file = file;
     this.#createMode = createMode;
+  }
+
+  get exists(): boolean {
+    return entryAt(this.#file) !== undefined;
   }
 
   async get(key: string): Promise<unknown> {
@@ -47,7 +51,7 @@ export class Journal implements Notes {
   update(key: string, change: (value: unknown) => Note | undefined): Promise<void> {
     return this.#turn.run(async () => {
       const access: Access = { createMode: this.#createMode, owner: ownerToKeep(dirname(this.#file)) };
-      const lock = await waitForLock(() => takeLock(`${this.#file}.lock`, access, { stealIfStalled: true }));
+      const lock = await waitForLock(() => takeShortLock(`${this.#file}.lock`, access));
       try {
         this.#catchUp();
         const note = change(this.#value(key));
@@ -82,7 +86,7 @@ export class Journal implements Notes {
       const firstLines = tryJson(HeaderSchema, header.toString())?.lines;
       if (firstLines === undefined) return false;
       this.#notes = new Map();
-      this.#read = { header, firstLines, bytes: header.length, lines: 0, isTorn: false };
+      this.#read = { header, firstLines, bytes: header.length, lines: 0, endsMidLine: false };
     }
     const fresh = readAt(descriptor, this.#read.bytes, size - this.#read.bytes);
     const whole = fresh.lastIndexOf('\n') + 1;
@@ -93,13 +97,13 @@ export class Journal implements Notes {
       this.#read.lines++;
     }
     this.#read.bytes += whole;
-    this.#read.isTorn = whole < fresh.length;
+    this.#read.endsMidLine = whole < fresh.length;
     return true;
   }
 
   /** False if the file should be written afresh instead. */
   #append(line: string): boolean {
-    if (!this.#read || this.#read.isTorn || this.#read.lines > 2 * this.#read.firstLines + SLACK) return false;
+    if (!this.#read || this.#read.endsMidLine || this.#read.lines > 2 * this.#read.firstLines + SLACK) return false;
     try {
       const descriptor = openSync(this.#file, constants.O_WRONLY | constants.O_APPEND | constants.O_NOFOLLOW);
       try {
@@ -131,4 +135,27 @@ function lineOf(key: string, json: string, expires: number): string {
 function readAt(descriptor: number, position: number, length: number): Buffer {
   const buffer = Buffer.allocUnsafe(length);
   return buffer.subarray(0, length === 0 ? 0 : readSync(descriptor, buffer, 0, length, position));
+}
+
+/** The journal's keys are aliases, and its values times. */
+export function fileAgenda(journal: Journal): Agenda {
+  const entries = async (): Promise<AgendaEntry[]> =>
+    [...(await journal.list(''))].flatMap(([alias, at]) => (typeof at === 'number' ? { alias, at } : []));
+  const byAlias = (a: AgendaEntry, b: AgendaEntry): number => (a.alias < b.alias ? -1 : 1);
+  return {
+    async get(alias) {
+      const at = await journal.get(alias);
+      return typeof at === 'number' ? at : undefined;
+    },
+    set: (alias, at) => journal.update(alias, () => ({ value: Math.min(at, Number.MAX_VALUE), expires: Infinity })),
+    remove: (alias) => journal.update(alias, () => undefined),
+    async due(until, limit, from = -Infinity) {
+      const due = (await entries()).filter(({ at }) => from <= at && at <= until);
+      return due.sort((a, b) => a.at - b.at || byAlias(a, b)).slice(0, limit);
+    },
+    async page(after, limit) {
+      const later = (await entries()).filter(({ alias }) => after === undefined || alias > after);
+      return later.sort(byAlias).slice(0, limit);
+    },
+  };
 }

@@ -1,13 +1,13 @@
-// Brings a folder of the earlier layout to dehydrated's. No step changes what a live name holds, and each can be repeated.
+// The first release kept each set in sets/T/, with `current → sets/T` and each live name linking to current/NAME. This
+// brings such a folder to dehydrated's layout. No step changes what a live name holds, and each can be repeated.
 import { existsSync, promises as fs, realpathSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { settleAll } from '../../base/concurrency.ts';
 import * as disk from '../../base/fs/disk.ts';
 import { refuseForeign } from '../../base/fs/owner.ts';
-import { type Layout, SET_FILES } from '../layout.ts';
-import { addMode } from './access.ts';
-import { FORWARDS } from './earlier-layout.ts';
-import { keep } from './stamped.ts';
+import { FORWARDS, type Layout, SET_FILES } from '../layout.ts';
+import { addMode } from './permissions.ts';
+import { keepStamped } from './sets.ts';
 
 /** `inFlight` is the timestamp of the order in the state. */
 export async function migrate(paths: Layout, inFlight: number | undefined, access: disk.Access): Promise<void> {
@@ -39,7 +39,7 @@ async function keepSet(paths: Layout, timestamp: number, isInFlight: boolean, ow
       continue;
     }
     if (isDraft) await disk.duplicate(file, paths.draft(name, timestamp));
-    if (!isDraft || isIssued) await keep(paths, file, name, timestamp);
+    if (!isDraft || isIssued) await keepStamped(paths, file, name, timestamp);
   }
 }
 
@@ -53,7 +53,7 @@ async function keepOther(
 ): Promise<void> {
   refuseForeign(file, owner);
   const real = existsSync(file) ? realpathSync(file) : undefined;
-  if (real && disk.entryAt(real)?.isFile()) await keep(paths, real, name, timestamp);
+  if (real && disk.entryAt(real)?.isFile()) await keepStamped(paths, real, name, timestamp);
   else if (!disk.linkTarget(file)) await fs.rename(file, join(paths.folder, `${name}-${timestamp}`));
 }
 
@@ -67,7 +67,7 @@ async function relinkLiveNames(paths: Layout, newest: number, owner: disk.Owner 
     if (!existsSync(link)) await fs.unlink(link);
     else {
       const file = realpathSync(link);
-      await disk.setLink(link, await keep(paths, file, name, Number(basename(dirname(file))) || shown), owner);
+      await disk.setLink(link, await keepStamped(paths, file, name, Number(basename(dirname(file))) || shown), owner);
     }
   }
   await disk.sync(paths.folder);
@@ -79,7 +79,7 @@ async function forwardCurrent(paths: Layout, newest: number, access: disk.Access
     // A backup that follows links has turned it into a folder of copies, which would never be renewed.
     for (const name of SET_FILES) {
       const copy = join(paths.current, name);
-      if (disk.entryAt(copy)?.isFile()) await keep(paths, copy, name, newest);
+      if (disk.entryAt(copy)?.isFile()) await keepStamped(paths, copy, name, newest);
     }
     await linkUp(paths, paths.current, access.owner);
   }

@@ -6,8 +6,8 @@ import { attempt, codeOf } from '../../base/errors.ts';
 import { entryAt, isDenied, linkTarget, listFolder, type Owner, orMissing, readText } from '../../base/fs/disk.ts';
 import { isForeign, ownerToKeep } from '../../base/fs/owner.ts';
 import { isWholeChain, splitChain } from '../../pki/pem.ts';
-import { Layout, parseStamped, type SetFile } from '../layout.ts';
-import { type Inspection, parseState } from '../state.ts';
+import { FORWARDS, Layout, parseStamped, type SetContents, type SetFile } from '../layout.ts';
+import { type Inspection, parseState, type State } from '../state.ts';
 import type { KeyAndChain, LiveFiles, StoreReader } from '../store.ts';
 import { readBookkeeping } from './bookkeeping.ts';
 
@@ -17,7 +17,7 @@ export function openReader(certsDir: string): StoreReader {
       listAliases(certsDir).filter((alias) => !pem || filesHolding(new Layout(certsDir, alias), pem).length > 0),
     async peek(alias) {
       const paths = new Layout(certsDir, alias);
-      const state = parseState(readBookkeeping(paths.live('state.json')));
+      const state = readState(paths);
       return { state, files: await inspectLive(paths, ownerToKeep(certsDir), state.inspection) };
     },
     readLive: (alias) => readKeyAndChain(new Layout(certsDir, alias), undefined),
@@ -65,7 +65,7 @@ interface Found<T> {
 }
 
 /** A file on a bad block reads as `empty`, and so does not block its own renewal. */
-function readLive<T>(file: string, owner: Owner | undefined, read: (file: string) => T, empty: T): Found<T> {
+function readGuarded<T>(file: string, owner: Owner | undefined, read: (file: string) => T, empty: T): Found<T> {
   try {
     return isForeign(file, owner) ? { isDenied: true } : { content: orMissing(() => read(file)) };
   } catch (error) {
@@ -77,10 +77,10 @@ function readLive<T>(file: string, owner: Owner | undefined, read: (file: string
 
 /** Undefined if the file is missing, or we may not read it. */
 export function readAllowed(file: string, owner: Owner | undefined): Buffer | undefined {
-  return readLive<Buffer>(file, owner, readFileSync, Buffer.alloc(0)).content;
+  return readGuarded<Buffer>(file, owner, readFileSync, Buffer.alloc(0)).content;
 }
 
-/** Of one set, even if a switch comes between the two files. */
+/** Both are of one set: if a switch comes between the two reads, it reads again. */
 export function readKeyAndChain(paths: Layout, owner: Owner | undefined): KeyAndChain | undefined {
   const read = (name: SetFile): string | undefined => readAllowed(paths.live(name), owner)?.toString();
   const [fullchain, key] = [read('fullchain.pem'), read('privkey.pem')];
@@ -88,9 +88,9 @@ export function readKeyAndChain(paths: Layout, owner: Owner | undefined): KeyAnd
   return fullchain === read('fullchain.pem') ? { key, fullchain } : readKeyAndChain(paths, owner);
 }
 
-/** Parsing a key and a certificate takes a millisecond, so `known` stands for as long as the files are the same. */
+/** Parsing a key and a certificate takes a millisecond, so `known` is returned for as long as the files are the same. */
 export async function inspectLive(paths: Layout, owner: Owner | undefined, known?: Inspection): Promise<LiveFiles> {
-  const read = (name: SetFile): Found<string | undefined> => readLive(paths.live(name), owner, readText, '');
+  const read = (name: SetFile): Found<string | undefined> => readGuarded(paths.live(name), owner, readText, '');
   const [key, own, { content: fullchain }] = [read('privkey.pem'), read('cert.pem'), read('fullchain.pem')];
   const certificate = own.content ?? (fullchain === undefined ? undefined : chainToAdopt(paths, owner)?.[0]);
   const files = { checksum: checksumOf(key.content, certificate, fullchain), timestamp: liveTimestamp(paths) };
@@ -146,4 +146,22 @@ export function liveTimestamp(paths: Layout): number | undefined {
   if (target === undefined || !existsSync(paths.live('cert.pem'))) return undefined;
   if (target !== 'current/cert.pem') return parseStamped(basename(target))?.timestamp;
   return Number(/^sets\/(\d+)$/.exec(linkTarget(paths.current) ?? '')?.[1]) || undefined;
+}
+
+/** Whether a folder with these entries still has the first release's layout; see migration.ts. */
+export function needsMigration(paths: Layout, entries: readonly string[]): boolean {
+  if (entries.includes(FORWARDS) && linkTarget(paths.current) !== FORWARDS) return true;
+  if (!entries.includes('sets') || !entryAt(paths.sets)?.isDirectory()) return false;
+  const sets = listFolder(paths.sets);
+  return sets.length === 0 || sets.some((name) => /^\d+$/.test(name));
+}
+
+export function readDraft(paths: Layout, timestamp: number): SetContents {
+  const read = (name: SetFile): Buffer | undefined =>
+    readAllowed(paths.draft(name, timestamp), ownerToKeep(paths.certsDir));
+  return { 'privkey.pem': read('privkey.pem'), 'cert.csr': read('cert.csr') };
+}
+
+export function readState(paths: Layout): State {
+  return parseState(readBookkeeping(paths.live('state.json')));
 }

@@ -1,12 +1,67 @@
-// Changes the sets in one certificate's folder. The caller holds its lease.
-import { existsSync, promises as fs, realpathSync } from 'node:fs';
+// Writes the sets in one certificate's folder, under dehydrated's timestamped names such as cert-17.pem. A set begins
+// as a draft (a key and a CSR), is staged when it has a certificate, and is then activated. The caller holds the lease.
+import { existsSync, promises as fs, readFileSync, realpathSync } from 'node:fs';
 import { join } from 'node:path';
 import { settleAll } from '../../base/concurrency.ts';
+import { AcmeError, attempt, codeOf } from '../../base/errors.ts';
 import * as disk from '../../base/fs/disk.ts';
-import { FORMAT_FILES, type Layout, SET_FILES, type SetContents, type SetFile, stampedName } from '../layout.ts';
+import { SECOND } from '../../base/time.ts';
+import {
+  FORMAT_FILES,
+  type Layout,
+  parseStamped,
+  SET_FILES,
+  type SetContents,
+  type SetFile,
+  stampedName,
+} from '../layout.ts';
 import { chainToAdopt, liveTimestamp, readAllowed } from './reader.ts';
-import { freeTimestamp, hasContent, stampedTarget, turnIntoLink } from './stamped.ts';
 import { switchNames, type Targets } from './switch.ts';
+
+export async function writeDraft(
+  paths: Layout,
+  now: number,
+  contents: SetContents,
+  access: disk.Access,
+): Promise<number> {
+  const timestamp = freeTimestamp(paths, now);
+  await disk.makeFolder(paths.folder, access);
+  await requireLinks(paths);
+  const write = (name: SetFile): unknown =>
+    contents[name] && disk.writeFile(paths.draft(name, timestamp), contents[name], access);
+  await settleAll(SET_FILES.map(write));
+  await disk.sync(paths.folder);
+  return timestamp;
+}
+
+/** Removes every draft but one, and the temporary files of interrupted runs. */
+export async function discardDrafts({ folder }: Layout, inFlight: number | undefined): Promise<void> {
+  const litter = disk.listFolder(folder).filter((entry) => isLeftover(entry, inFlight));
+  await settleAll(litter.map((entry) => disk.remove(join(folder, entry))));
+}
+
+function draftName(entry: string): string | undefined {
+  return /^\.(.+)\.draft$/.exec(entry)?.[1];
+}
+
+export function isLeftover(entry: string, inFlight: number | undefined): boolean {
+  const draft = parseStamped(draftName(entry) ?? '');
+  return draft ? draft.timestamp !== inFlight : disk.isTemporary(entry);
+}
+
+async function requireLinks(paths: Layout): Promise<void> {
+  const probe = disk.temporaryName(paths.live('cert.pem'));
+  try {
+    await fs.symlink('cert.pem', probe);
+  } catch (cause) {
+    if (!['EPERM', 'ENOTSUP', 'ENOSYS', 'EINVAL', 'EIO'].includes(codeOf(cause) ?? '')) throw cause;
+    throw new AcmeError('system', `the file system of ${paths.folder} has no symbolic links`, {
+      hint: 'Put certs_dir on one that has them, and use "install" for copies on this one.',
+      cause,
+    });
+  }
+  await fs.unlink(probe);
+}
 
 /** Puts a draft and further files under their timestamped names. */
 export async function stageSet(
@@ -97,4 +152,85 @@ export async function completeSet(paths: Layout, now: number, access: disk.Acces
 
 function isFormat(name: SetFile): boolean {
   return Object.values(FORMAT_FILES).some((file) => file === name);
+}
+
+/** The first second from `now` on that no set has. */
+function freeTimestamp({ folder }: Layout, now: number): number {
+  const taken = new Set(disk.listFolder(folder).map((entry) => parseStamped(draftName(entry) ?? entry)?.timestamp));
+  let timestamp = Math.floor(now / SECOND);
+  while (taken.has(timestamp)) timestamp++;
+  return timestamp;
+}
+
+/** The timestamped file that a live name links to, if that is what it does. */
+function stampedTarget(paths: Layout, name: SetFile): string | undefined {
+  const target = disk.linkTarget(paths.live(name));
+  return parseStamped(target ?? '')?.name === name ? target : undefined;
+}
+
+/** Links a file to a timestamped name, this one or an earlier, and returns that. It overwrites nothing. */
+export async function keepStamped({ folder }: Layout, file: string, name: string, timestamp: number): Promise<string> {
+  const others = disk.listFolder(folder).filter((entry) => parseStamped(entry)?.name === name);
+  const known = [stampedName(name, timestamp), ...others].find((entry) => disk.isSameFile(file, join(folder, entry)));
+  if (known) return known;
+  const entry = nameFor(folder, file, name, timestamp);
+  await disk.duplicate(file, join(folder, entry));
+  return entry;
+}
+
+/** Turns a live name that is a plain file into a link to the same file under a timestamped name. */
+async function turnIntoLink(paths: Layout, name: SetFile, latest: number, owner?: disk.Owner): Promise<void> {
+  const file = paths.live(name);
+  const found = disk.entryAt(file);
+  if (!found?.isFile()) return;
+  // Tools that take the highest number for the newest set must not find this one.
+  const timestamp = Math.min(Math.floor(found.mtimeMs / SECOND), latest);
+  const entry = await keepStamped(paths, file, name, timestamp).catch(async (error: unknown) => {
+    if (!disk.isDenied(error)) throw error;
+    // A file that we may not read can be neither linked nor copied, but it can be moved.
+    const moved = nameFor(paths.folder, file, name, timestamp);
+    await fs.rename(file, join(paths.folder, moved));
+    return moved;
+  });
+  await disk.setLink(file, entry, owner);
+}
+
+/**
+ * Makes room for a set whose timestamp another host chose: files of that timestamp that hold something else move to an
+ * earlier one, with their links. Returns the contents that are still to be written.
+ */
+export async function makeRoom(
+  paths: Layout,
+  timestamp: number,
+  contents: SetContents,
+  owner: disk.Owner | undefined,
+): Promise<SetContents> {
+  const missing: SetContents = {};
+  for (const name of SET_FILES) {
+    const [file, content] = [paths.stamped(name, timestamp), contents[name]];
+    if (content !== undefined && hasContent(file, content)) continue;
+    missing[name] = content;
+    if (!disk.entryAt(file)?.isFile()) continue;
+    const earlier = nameFor(paths.folder, file, name, timestamp - 1);
+    await disk.duplicate(file, join(paths.folder, earlier));
+    if (stampedTarget(paths, name) === stampedName(name, timestamp))
+      await disk.setLink(paths.live(name), earlier, owner);
+    await fs.unlink(file);
+  }
+  return missing;
+}
+
+export function hasContent(file: string, content: string | Buffer): boolean {
+  return attempt(() => readFileSync(file).equals(Buffer.from(content))) ?? false;
+}
+
+/** The latest timestamped name, up to this one, that is free or holds the same content. */
+function nameFor(folder: string, file: string, name: string, timestamp: number): string {
+  const content = attempt(() => readFileSync(file));
+  // Some archives and build tools give every file the time 0.
+  for (let time = Math.max(timestamp, 100); ; time--) {
+    const path = join(folder, stampedName(name, time));
+    const found = disk.entryAt(path);
+    if (!found || (found.isFile() && content && hasContent(path, content))) return stampedName(name, time);
+  }
 }

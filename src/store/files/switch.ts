@@ -13,8 +13,9 @@ import { settleAll } from '../../base/concurrency.ts';
 import * as disk from '../../base/fs/disk.ts';
 import { refuseForeign } from '../../base/fs/owner.ts';
 import { tryJson } from '../../base/json.ts';
+import { SECOND, systemClock } from '../../base/time.ts';
 import { type Layout, parseStamped, SET_FILES, type SetFile, switchName } from '../layout.ts';
-import { addMode } from './access.ts';
+import { addMode } from './permissions.ts';
 
 /** What each name links to. One with no target does not exist. */
 export type Targets = Partial<Record<SetFile, string>>;
@@ -102,4 +103,41 @@ async function makeOpenFolder(folder: string, owner: disk.Owner | undefined): Pr
   await fs.mkdir(folder, 0o755);
   await addMode(folder, 0o055);
   await disk.giveTo(owner, folder);
+}
+
+/** In milliseconds: long enough for a reader that was half-way through a path to have come out of it. */
+const READER_GRACE = 20;
+
+/** Removes the hidden folders of finished switches, a moment later. One that cannot be removed is left for the next run. */
+export class FinishedSwitches {
+  readonly #timers = new Map<string, NodeJS.Timeout>();
+  #latest = 0;
+
+  has(folder: string): boolean {
+    return this.#timers.has(folder);
+  }
+
+  add(folder: string): void {
+    this.forget(folder);
+    this.#timers.set(folder, setTimeout(() => this.#remove(folder), SECOND).unref());
+    this.#latest = performance.now();
+  }
+
+  /** For a switch that is about to be made again, whose folder must not vanish meanwhile. */
+  forget(folder: string): void {
+    clearTimeout(this.#timers.get(folder));
+    this.#timers.delete(folder);
+  }
+
+  /** For a process that is about to end, and so would not see its timers fire. */
+  async removeAll(): Promise<void> {
+    if (this.#timers.size === 0) return;
+    await systemClock.sleep(this.#latest + READER_GRACE - performance.now());
+    await Promise.all([...this.#timers.keys()].map((folder) => this.#remove(folder)));
+  }
+
+  async #remove(folder: string): Promise<void> {
+    await disk.remove(folder).catch(() => {});
+    this.forget(folder);
+  }
 }

@@ -6,11 +6,11 @@ import type { Context } from '../../base/context.ts';
 import { attempt } from '../../base/errors.ts';
 import { linkTarget, listFolder, readText, remove } from '../../base/fs/disk.ts';
 import { tryJson } from '../../base/json.ts';
+import { ACCOUNT_FILES, FileAccount } from '../files/accounts.ts';
 import type { FileStore } from '../files/file-store.ts';
-import { ACCOUNT_FILES, FileAccount } from '../files/stored-account.ts';
 import type { AccountName, StoredAccount } from '../store.ts';
 import { type Database, orUndefined } from './database.ts';
-import type { Leases } from './lease.ts';
+import { RowLease } from './lease.ts';
 
 const FilesSchema = v.record(v.picklist(ACCOUNT_FILES), v.optional(v.string()));
 const NameSchema = v.tuple([v.string(), v.string()]);
@@ -20,22 +20,21 @@ type Files = v.InferOutput<typeof FilesSchema>;
 
 export class SharedAccounts {
   readonly #database: Database;
-  readonly #leases: Leases;
   readonly #local: FileStore;
   readonly #accountsDir: string;
 
-  constructor(database: Database, leases: Leases, local: FileStore, accountsDir: string) {
+  constructor(database: Database, local: FileStore, accountsDir: string) {
     this.#database = database;
-    this.#leases = leases;
     this.#local = local;
     this.#accountsDir = accountsDir;
   }
 
   use<T>(name: AccountName, context: Context, task: (account: StoredAccount) => Promise<T>): Promise<T> {
     const row = rowNameOf(name);
-    return this.#leases.holding('acme_accounts', row, context, (lease) =>
+    const lease = new RowLease(this.#database, 'acme_accounts', row);
+    return lease.hold(context, () =>
       this.#local.withAccount(name, context, async (account) => {
-        // A key file of the user's is theirs to hand out.
+        // A key named by `account_key` is not shared: the user gives it to each host.
         if (name.keyFile !== undefined) return task(account);
         let shared = (await this.#read(row)).get(row) ?? {};
         const upload = async (): Promise<void> => {
@@ -47,7 +46,8 @@ export class SharedAccounts {
         if (shared.keyFile === undefined || account.hasReplaced(shared.keyFile)) await upload();
         // Moving a deactivated account's folder away makes room for a new account, as it does on one host.
         else if (shared.deactivatedFile === undefined || account.key) await fetchInto(account, shared, context);
-        return task(uploading(account, upload));
+        account.onChange = upload;
+        return task(account);
       }),
     );
   }
@@ -91,7 +91,7 @@ function listAccounts(accountsDir: string): AccountName[] {
   return ['', ...listFolder(accountsDir)].flatMap(accountsOf);
 }
 
-function filesOf({ files }: FileAccount): Files {
+function filesOf(files: FileAccount): Files {
   return Object.fromEntries(ACCOUNT_FILES.map((file) => [file, readText(files[file])]));
 }
 
@@ -112,37 +112,6 @@ async function fetchInto(account: FileAccount, shared: Files, { clock, log }: Co
   const own = filesOf(account);
   for (const file of ACCOUNT_FILES.filter((name) => own[name] !== shared[name])) {
     const text = shared[file];
-    await (text === undefined ? remove(account.files[file]) : account.write(account.files[file], text));
+    await (text === undefined ? remove(account[file]) : account.write(account[file], text));
   }
-}
-
-/** Each change is in the database before its caller goes on to tell the CA. */
-function uploading(account: StoredAccount, upload: () => Promise<void>): StoredAccount {
-  const after = async <T>(change: Promise<T>): Promise<T> => {
-    const result = await change;
-    await upload();
-    return result;
-  };
-  return {
-    keyFile: account.keyFile,
-    get key() {
-      return account.key;
-    },
-    get nextKey() {
-      return account.nextKey;
-    },
-    get url() {
-      return account.url;
-    },
-    get isDeactivated() {
-      return account.isDeactivated;
-    },
-    inherit: (directoryUrl) => after(account.inherit(directoryUrl)),
-    saveKey: (pem) => after(account.saveKey(pem)),
-    removeKey: () => after(account.removeKey()),
-    saveAccount: (registered) => after(account.saveAccount(registered)),
-    saveNextKey: (pem) => after(account.saveNextKey(pem)),
-    promoteNextKey: () => after(account.promoteNextKey()),
-    retire: (now) => after(account.retire(now)),
-  };
 }

@@ -1,36 +1,36 @@
 // One certificate of many hosts: a row in the database, and this host's whole copy of it.
+
+import { thenAlways } from '../../base/concurrency.ts';
 import type { Context } from '../../base/context.ts';
 import { AcmeError } from '../../base/errors.ts';
 import { SECOND } from '../../base/time.ts';
-import { readDraft, textsOf } from '../files/drafts.ts';
-import type { SetContents } from '../layout.ts';
+import { readDraft } from '../files/reader.ts';
+import { keyAndCsrOf, type SetContents } from '../layout.ts';
 import { mergeStates } from '../merge.ts';
 import { isDeployOwed, parseState, type State } from '../state.ts';
 import type { CertificateFolder, Lease, StoredCertificate } from '../store.ts';
 import { received, sharedPart } from '../transitions.ts';
-import type { Leases, RowLease } from './lease.ts';
-import { compare, factsOfSet, inspectOwn, isInLine, mirrorRolloverKey, stageAt, stageShared } from './mirror.ts';
+import type { RowLease } from './lease.ts';
+import { compare, factsOfSet, inspectOwn, isInSync, mirrorRolloverKey, stageAt, stageShared } from './mirror.ts';
 import type { Rows, SharedSet, Summary } from './rows.ts';
 
 export class SharedCertificate implements StoredCertificate {
   readonly #local: StoredCertificate;
   readonly #alias: string;
   readonly #rows: Rows;
-  readonly #leases: Leases;
   readonly #context: Context;
   /** As last read or written. */
   #row: Summary | undefined;
-  /** This host's set, if the database should have it. It goes up once the state tells of it. */
+  /** This host's set, if the database should have it. It is uploaded once the state's `live` describes it. */
   #upload: SharedSet | undefined;
   #lease: RowLease | undefined;
   /** After a lost lease, what this run knows is out of date. */
-  #isDeposed = false;
+  #hasLostLease = false;
 
-  constructor(local: StoredCertificate, rows: Rows, leases: Leases, context: Context) {
+  constructor(local: StoredCertificate, rows: Rows, context: Context) {
     this.#local = local;
     this.#alias = local.folder.paths.alias;
     this.#rows = rows;
-    this.#leases = leases;
     this.#context = context;
   }
 
@@ -50,7 +50,7 @@ export class SharedCertificate implements StoredCertificate {
   async catchUp(row: Summary | undefined, files?: Lease): Promise<void> {
     this.#row = row;
     this.#upload = undefined;
-    if (!isInLine(await inspectOwn(this.#local), row)) {
+    if (!isInSync(await inspectOwn(this.#local), row)) {
       await (files ? this.#mirror(files) : this.#local.lease(this.#context, (lease) => this.#mirror(lease)));
     } else if (row?.state !== undefined) this.apply(received(this.#shared(), row.stamp));
     if (this.#row) await mirrorRolloverKey(this.#local, this.#rows.rolloverKey(this.#row));
@@ -58,7 +58,7 @@ export class SharedCertificate implements StoredCertificate {
 
   async save(): Promise<void> {
     await this.#local.save();
-    if (this.#isDeposed || this.#lease?.isLost) return;
+    if (this.#hasLostLease || this.#lease?.isLost) return;
     if (this.#lease) await this.#share(this.#lease);
     else if (this.#hasUpload()) await this.#leased(this.#context, async () => {});
     else await this.#offerState();
@@ -78,31 +78,15 @@ export class SharedCertificate implements StoredCertificate {
   }
 
   #leased<T>(context: Context, task: (lease: Lease) => Promise<T>, ifBusy?: () => T): Promise<T> {
-    return this.#leases.holding(
-      'acme_certificates',
-      this.#alias,
-      context,
-      (lease) =>
-        this.#local.lease(
-          context,
-          async (files) => {
-            await this.catchUp(await this.#rows.summary(this.#alias), files);
-            [this.#lease, this.#isDeposed] = [lease, false];
-            try {
-              const result = await task(this.#leaseOf(lease, files));
-              await this.save();
-              return result;
-            } catch (error) {
-              await this.save().catch(() => {});
-              throw error;
-            } finally {
-              [this.#lease, this.#isDeposed] = [undefined, lease.isLost];
-            }
-          },
-          ifBusy,
-        ),
-      ifBusy,
-    );
+    const lease = this.#rows.lease(this.#alias);
+    const work = async (files: Lease): Promise<T> => {
+      await this.catchUp(await this.#rows.summary(this.#alias), files);
+      [this.#lease, this.#hasLostLease] = [lease, false];
+      return thenAlways(task(this.#leaseOf(lease, files)), () => this.save()).finally(() => {
+        [this.#lease, this.#hasLostLease] = [undefined, lease.isLost];
+      });
+    };
+    return lease.hold(context, () => this.#local.lease(context, work, ifBusy), ifBusy);
   }
 
   #leaseOf(lease: RowLease, files: Lease): Lease {
@@ -119,7 +103,7 @@ export class SharedCertificate implements StoredCertificate {
         await rows.addDraft(lease, alias, timestamp, contents);
         return timestamp;
       },
-      readDraft: (timestamp) => draftAt(timestamp).then(textsOf),
+      readDraft: (timestamp) => draftAt(timestamp).then(keyAndCsrOf),
       stage: async (timestamp, more) => {
         const added = Object.entries(more).filter(([, content]) => content !== undefined);
         const contents = { ...(staged.get(timestamp) ?? (await draftAt(timestamp))), ...Object.fromEntries(added) };
@@ -156,7 +140,7 @@ export class SharedCertificate implements StoredCertificate {
     if (upload) return;
     // Another host has published between our two looks.
     if (fetch?.serial !== row?.serial) return this.#mirror(files);
-    if (fetch && !isInLine(await inspectOwn(this.#local), row)) {
+    if (fetch && !isInSync(await inspectOwn(this.#local), row)) {
       await stageShared(this.folder, files, fetch);
       await files.publish(fetch.timestamp, received(this.#shared(), fetch.timestamp));
       log.info('fetched the certificate from the database');
@@ -233,7 +217,7 @@ export class SharedCertificate implements StoredCertificate {
   }
 }
 
-/** The schema puts the fields in its own order. */
-function canonical(state: State): string {
+/** Equal states get the same text, since the schema puts the fields in its own order. */
+export function canonical(state: State): string {
   return JSON.stringify(parseState(JSON.stringify(state)));
 }

@@ -1,15 +1,18 @@
-// The connections to PostgreSQL. Every write is one statement, so a host that is paused never holds up the others.
-import { randomInt } from 'node:crypto';
-import { Socket } from 'node:net';
+// The connections to PostgreSQL. Each statement stands alone, with no transaction or session around it. So a pooler may
+// hand each to another server connection, and a host that is paused never holds up the others.
 import pg from 'pg';
 import * as v from 'valibot';
+import { cached, Semaphore } from '../../base/concurrency.ts';
 import { AcmeError, codeOf, invalidInput, messageOf } from '../../base/errors.ts';
 import { SECOND } from '../../base/time.ts';
 import { connectionsFor } from './connection.ts';
-import { prepareSchema } from './schema.ts';
+import { createTables, prepareSchema, UNDEFINED_TABLE } from './schema.ts';
 import { Sealer } from './sealing.ts';
 
-const POOL_SIZE = 4;
+/** One short of the four that we promise, since a connection that is being replaced still counts for a moment. */
+const POOL_SIZE = 3;
+/** Behind a pooler in session mode, an idle connection keeps another host waiting. A watcher's is never idle so long. */
+const IDLE_TIMEOUT = 2 * SECOND;
 /** After a failure to connect that took as long, others fail at once, so that 1,000 certificates do not each wait. */
 const SLOW_FAILURE = 2 * SECOND;
 
@@ -23,98 +26,94 @@ export function orUndefined<T>(schema: v.GenericSchema<unknown, T>): v.GenericSc
   );
 }
 
-interface Connected {
-  pool: pg.Pool;
-  config: pg.ClientConfig;
+const databases = new Map<string, Database>();
+
+/** A manager has several stores open at a time, and all of them share these connections. */
+export function databaseAt(url: string, key: string | undefined): Database {
+  return cached(databases, `${key} ${url}`, () => new Database(url, new Sealer(key)));
 }
 
 export class Database {
-  /** Tells this store from all others, on any host. */
-  readonly id = randomInt(1, 2 ** 31);
+  readonly sealer: Sealer;
   readonly #url: string;
-  readonly #key: string | undefined;
-  #sealer: Sealer | undefined;
-  #connecting: Promise<Connected> | undefined;
+  /** The pool has a queue too, but would count the time in it as time taken to connect. */
+  readonly #turns = new Semaphore(POOL_SIZE);
+  #pool: Promise<pg.Pool> | undefined;
   #outage: { error: AcmeError; until: number } | undefined;
-  #busy = 0;
-  #isClosing = false;
+  #users = 0;
 
-  constructor(url: string, key: string | undefined) {
+  constructor(url: string, sealer: Sealer) {
     this.#url = url;
-    this.#key = key;
-  }
-
-  get sealer(): Sealer {
-    this.#sealer ??= new Sealer(this.#key);
-    return this.#sealer;
+    this.sealer = sealer;
   }
 
   async rows<T>(schema: v.GenericSchema<unknown, T>, text: string, values: unknown[] = []): Promise<T[]> {
-    const { rows } = await this.#using(({ pool }) => pool.query(text, values));
+    const { rows } = await this.#using((pool) => pool.query(text, values));
     return rows.map((row) => v.parse(schema, row));
   }
 
-  /** Whether it touched any row. */
+  /** Whether it touched any row. It may be sent twice, if the connection breaks before the reply. */
   async change(text: string, values: unknown[]): Promise<boolean> {
-    const { rowCount } = await this.#using(({ pool }) => pool.query(text, values));
-    return (rowCount ?? 0) > 0;
+    return ((await this.#using((pool) => pool.query(text, values))).rowCount ?? 0) > 0;
   }
 
-  /** A connection of its own, for what lasts as long as one does. It does not keep the process alive. */
-  session(statement: string, onEnd: () => void): Promise<pg.Client> {
-    return this.#using(async ({ config }) => {
-      const client = new pg.Client(config).on('error', onEnd).on('end', onEnd);
-      try {
-        await client.connect();
-        await client.query(statement);
-      } catch (error) {
-        hangUp(client);
-        throw error;
-      }
-      socketOf(client)?.unref();
-      return client;
-    });
+  /** Checks again what connecting has checked, since a later version may have changed the tables meanwhile. */
+  async checkSchema(): Promise<void> {
+    if (this.#pool) await this.#using((pool) => prepareSchema(pool, this.sealer));
   }
 
-  /** Queries that are under way finish first, and a later one connects again. */
+  /** `close` does nothing until the signal fires. */
+  keepOpen(signal: AbortSignal | undefined): void {
+    if (!signal?.aborted) this.#users++;
+    signal?.addEventListener('abort', () => this.#users--, { once: true });
+  }
+
+  /** A later query connects again. If someone is using them, the connections end once they have been idle. */
   async close(): Promise<void> {
-    this.#isClosing = this.#busy > 0;
+    if (this.#users > 0) return;
     this.#outage = undefined;
-    if (this.#isClosing) return;
-    const connecting = this.#connecting;
-    this.#connecting = undefined;
-    await connecting?.then(({ pool }) => pool.end()).catch(() => {});
+    await this.#disconnect(this.#pool);
   }
 
-  async #using<T>(task: (connected: Connected) => Promise<T>): Promise<T> {
+  #using<T>(task: (pool: pg.Pool) => Promise<T>): Promise<T> {
+    this.#users++;
+    return this.#turns.run(() => this.#attempt(task, true)).finally(() => this.#users--);
+  }
+
+  async #attempt<T>(task: (pool: pg.Pool) => Promise<T>, mayRetry: boolean): Promise<T> {
     const began = performance.now();
     if (this.#outage && began < this.#outage.until) throw this.#outage.error;
-    this.#busy++;
+    const wasConnected = this.#pool !== undefined;
+    this.#pool ??= this.#connect();
+    const connecting = this.#pool;
+    let pool: pg.Pool | undefined;
     try {
-      this.#connecting ??= this.#connect().catch((error: unknown) => {
-        this.#connecting = undefined;
-        throw error;
+      pool = await connecting;
+      return await task(pool).catch(async (error: unknown) => {
+        if (!pool || codeOf(error) !== UNDEFINED_TABLE) throw error;
+        await createTables(pool, this.sealer);
+        return task(pool);
       });
-      return await task(await this.#connecting);
     } catch (cause) {
       const [error, now] = [describe(cause), performance.now()];
-      if (error.code === 'unreachable' && now - began > SLOW_FAILURE) this.#outage = { error, until: 2 * now - began };
+      if (!pool || error.code === 'unreachable') void this.#disconnect(connecting);
+      if (error.code !== 'unreachable') throw error;
+      if (now - began > SLOW_FAILURE) this.#outage = { error, until: 2 * now - began };
+      // A pooler has dropped the connection, or another server of the URL has taken over.
+      else if (mayRetry && wasConnected) return this.#attempt(task, false);
       throw error;
-    } finally {
-      if (--this.#busy === 0 && this.#isClosing) await this.close();
     }
   }
 
-  async #connect(): Promise<Connected> {
-    const { sealer } = this;
+  async #connect(): Promise<pg.Pool> {
     const ways = connectionsFor(this.#url);
     for (;;) {
-      const config = ways.shift() ?? {};
+      const options = { ...ways.shift(), max: POOL_SIZE, idleTimeoutMillis: IDLE_TIMEOUT, allowExitOnIdle: true };
       // An idle connection that breaks is dropped by the pool, and the next query makes another.
-      const pool = new pg.Pool({ ...config, max: POOL_SIZE, allowExitOnIdle: true }).on('error', () => {});
+      const pool = new pg.Pool(options).on('error', () => {});
       try {
-        await prepareSchema(pool, sealer);
-        return { pool, config };
+        await prepareSchema(pool, this.sealer);
+        return pool;
       } catch (error) {
         await pool.end();
         const isOtherWayWanted = /does not support SSL/.test(messageOf(error)) || codeOf(error) === NOT_AUTHORIZED;
@@ -122,31 +121,28 @@ export class Database {
       }
     }
   }
-}
 
-/** Without waiting for a server that may be cut off. */
-export function hangUp(client: pg.Client): void {
-  socketOf(client)?.unref();
-  client.end().catch(() => {});
-}
-
-function socketOf({ connection: { stream } }: pg.Client): { unref(): void } | undefined {
-  return stream instanceof Socket ? stream : undefined;
+  /** Queries that are under way finish first. */
+  async #disconnect(connecting: Promise<pg.Pool> | undefined): Promise<void> {
+    if (connecting !== this.#pool) return;
+    this.#pool = undefined;
+    await connecting?.then((pool) => pool.end()).catch(() => {});
+  }
 }
 
 /** pg_hba.conf has no line for this kind of connection. */
 const NOT_AUTHORIZED = '28000';
 /** The classes of SQLSTATE for a lost connection, a lack of resources, and a server that is stopping or starting. */
-const PASSING = /^(08|53|57)/;
+const TRANSIENT = /^(08|53|57)/;
 
-/** The URL is a secret, and no part of these. */
+/** No message has the URL in it, which is a secret. */
 function describe(cause: unknown): AcmeError {
   if (cause instanceof AcmeError) return cause;
   if (codeOf(cause) === 'ERR_INVALID_URL' || cause instanceof URIError) {
     return invalidInput('store is not a valid URL', 'Percent-encode any of @ : / ? # % in its password.');
   }
   const reason = messageOf(cause) || codeOf(cause);
-  if (cause instanceof pg.DatabaseError && !PASSING.test(cause.code ?? '')) {
+  if (cause instanceof pg.DatabaseError && !TRANSIENT.test(cause.code ?? '')) {
     return new AcmeError('system', `the database (store) refuses: ${reason}`, { cause });
   }
   const hint = "This host's files stay as they are, and nothing is ordered until it is back.";

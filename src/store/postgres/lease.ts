@@ -1,40 +1,57 @@
-// A lease is the right to change one row. Taking it gives the row a new fencing number, and each of the holder's writes
-// names that number, so one that comes after the lease has passed on changes nothing. Time is the database's.
-import type { Client } from 'pg';
-import * as v from 'valibot';
+// A lease is the right to change one row, and lasts as long as its holder's heartbeat, by the database's clock. It does
+// not depend on a connection, which a pooler may replace at any moment. Taking it gives the row a new fencing token,
+// and each of the holder's writes names that, so a write that comes after the lease has passed on changes nothing.
+import { randomInt } from 'node:crypto';
 import type { Context } from '../../base/context.ts';
 import { AcmeError } from '../../base/errors.ts';
 import { busy, whenFree } from '../../base/fs/lock.ts';
-import { SECOND } from '../../base/time.ts';
-import { type Database, hangUp } from './database.ts';
+import { HOUR, SECOND } from '../../base/time.ts';
+import type { Database } from './database.ts';
 
 const HEARTBEAT = 5 * SECOND;
-/** The first half of the advisory lock that a holder keeps while it is connected; its id is the second. "acme". */
-const PRESENCE = 0x61636d65;
+/** A holder that takes longer is stuck, so its heartbeat stops. */
+const LONGEST_LEASE = 2 * HOUR;
+
+/** Whether nobody has the lease on the row `it`. */
+export const IS_FREE = `(it.holder IS NULL
+  OR it.renewed_at < now() - interval '30 seconds' OR it.leased_at < now() - interval '2 hours')`;
 
 /**
- * Whether nobody has the lease on the row `it`. A holder that is killed loses its connection, and so need not be
- * waited for. After a restart of the database nobody has one, until their next heartbeat.
+ * A heartbeat, good for 30 seconds. Hosts of commit 17c6337 write `renewed_at`, and take any lease that has one at once
+ * unless its holder has a session lock too. So we leave it empty, and set `leased_at` 30 seconds short of the two hours
+ * after which they, like us, take a lease in any case.
  */
-export const IS_FREE = `(it.holder IS NULL OR it.renewed_at < now() - interval '30 seconds'
-  OR it.renewed_at > pg_postmaster_start_time() AND NOT EXISTS (
-    SELECT FROM pg_locks WHERE locktype = 'advisory' AND classid = ${PRESENCE} AND objid = it.holder::oid))`;
-
-export type Table = 'acme_certificates' | 'acme_accounts';
+const BEAT = "now() - interval '2 hours' + interval '30 seconds'";
 
 export class RowLease {
   /** Known to have passed to someone else. */
   isLost = false;
   readonly #database: Database;
-  readonly #table: Table;
+  readonly #table: string;
   readonly #name: string;
-  readonly #fence: string;
+  /** Random, since a sequence would hand out the same numbers again after a restore. */
+  readonly #fence = randomInt(2 ** 47);
 
-  constructor(database: Database, table: Table, name: string, fence: string) {
+  constructor(database: Database, table: 'acme_certificates' | 'acme_accounts', name: string) {
     this.#database = database;
     this.#table = table;
     this.#name = name;
-    this.#fence = fence;
+  }
+
+  /** Runs a task under the lease, and creates the row if need be. `ifBusy` is as for `StoredCertificate.lease`. */
+  hold<T>(context: Context, task: () => Promise<T>, ifBusy?: () => T): Promise<T> {
+    const use = async (): Promise<T> => {
+      const until = performance.now() + LONGEST_LEASE;
+      const heartbeat = setInterval(() => performance.now() < until && this.renew().catch(() => {}), HEARTBEAT).unref();
+      try {
+        return await task();
+      } finally {
+        clearInterval(heartbeat);
+        // If this fails, the lease runs out by itself.
+        await this.set('holder = NULL, fence = NULL').catch(() => {});
+      }
+    };
+    return whenFree(() => this.#take(), use, context, ifBusy);
   }
 
   /** The statement must limit itself to `name = $1 AND fence = $2`; the values are $3 and on. */
@@ -51,70 +68,15 @@ export class RowLease {
   }
 
   renew(): Promise<void> {
-    return this.set('renewed_at = now()');
-  }
-}
-
-export class Leases {
-  readonly #database: Database;
-  #presence: Promise<Client> | undefined;
-  #users = 0;
-
-  constructor(database: Database) {
-    this.#database = database;
+    return this.set(`leased_at = ${BEAT}`);
   }
 
-  /** Waits for the lease on a row, which it creates if need be. */
-  async holding<T>(
-    table: Table,
-    name: string,
-    context: Context,
-    task: (lease: RowLease) => Promise<T>,
-    ifBusy?: () => T,
-  ): Promise<T> {
-    this.#users++;
-    const use = async (lease: RowLease): Promise<T> => {
-      const beat = (): Promise<void> => this.#bePresent().then(() => lease.renew());
-      const heartbeat = setInterval(() => beat().catch(() => {}), HEARTBEAT).unref();
-      try {
-        return await task(lease);
-      } finally {
-        clearInterval(heartbeat);
-        // If this fails, the lease runs out by itself.
-        await lease.set('holder = NULL, fence = NULL').catch(() => {});
-      }
-    };
-    return whenFree(() => this.#take(table, name), use, context, ifBusy).finally(() => this.#users--);
-  }
-
-  close(): void {
-    if (this.#users > 0) return;
-    this.#presence?.then(hangUp, () => {});
-    this.#presence = undefined;
-  }
-
-  async #take(table: Table, name: string): Promise<RowLease> {
-    await this.#bePresent();
-    const [taken] = await this.#database.rows(
-      v.object({ fence: v.string() }),
-      `INSERT INTO ${table} AS it (name, holder, fence, leased_at, renewed_at)
-          VALUES ($1, $2, nextval('acme_fence'), now(), now())
-          ON CONFLICT (name) DO UPDATE SET holder = $2, fence = excluded.fence, leased_at = now(), renewed_at = now()
-          WHERE ${IS_FREE} OR it.leased_at < now() - interval '2 hours' RETURNING fence`,
-      [name, this.#database.id],
-    );
-    if (taken) return new RowLease(this.#database, table, name, taken.fence);
-    throw busy('another host is working on it');
-  }
-
-  #bePresent(): Promise<Client> {
-    const forget = (): void => {
-      if (this.#presence === presence) this.#presence = undefined;
-    };
-    const statement = `SELECT pg_advisory_lock_shared(${PRESENCE}, ${this.#database.id})`;
-    const presence = this.#presence ?? this.#database.session(statement, forget);
-    if (!this.#presence) presence.catch(forget);
-    this.#presence = presence;
-    return presence;
+  /** The row has our own token already if the reply to a first try was lost. */
+  async #take(): Promise<void> {
+    const statement = `INSERT INTO ${this.#table} AS it (name, holder, fence, leased_at) VALUES ($1, 0, $2, ${BEAT})
+      ON CONFLICT (name) DO UPDATE SET holder = 0, fence = $2, leased_at = ${BEAT}, renewed_at = NULL
+      WHERE ${IS_FREE} OR it.fence = $2`;
+    if (!(await this.#database.change(statement, [this.#name, this.#fence])))
+      throw busy('another host is working on it');
   }
 }

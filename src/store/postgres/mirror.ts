@@ -1,4 +1,4 @@
-// Brings a host's folder into line with the database's live set, or finds that the folder has the better one.
+// Brings a host's folder up to date with the database's live set, or finds that the folder has the better one.
 import { createHash } from 'node:crypto';
 import { join } from 'node:path';
 import type { Context } from '../../base/context.ts';
@@ -12,14 +12,14 @@ import { sameNames } from '../../pki/names.ts';
 import { splitChain } from '../../pki/pem.ts';
 import { setAside } from '../files/archive.ts';
 import { isSetAside, keyFilesOf, leafOf } from '../files/reader.ts';
-import { hasContent, makeRoom } from '../files/stamped.ts';
+import { hasContent, makeRoom } from '../files/sets.ts';
 import { FORMAT_FILES, type Layout, parseStamped, SET_FILES, type SetContents } from '../layout.ts';
 import { type Inspection, type Origin, parseState, type State } from '../state.ts';
 import type { CertificateFolder, Lease, StoredCertificate } from '../store.ts';
 import type { Identity, Rows, SharedSet, Summary } from './rows.ts';
 
 /** Whether the folder holds the database's set, whole, or neither has a certificate. */
-export function isInLine(mine: Inspection | undefined, row: Summary | undefined): boolean {
+export function isInSync(mine: Inspection | undefined, row: Summary | undefined): boolean {
   if (row?.serial === undefined) return mine === undefined || mine.facts.selfSigned;
   const hasKey = !row.has_key || mine?.key === 'matches' || mine?.key === 'unreadable';
   return mine?.facts.serial === row.serial && mine.chain === 'matches' && hasKey;
@@ -30,7 +30,7 @@ export async function inspectOwn({ folder, state }: StoredCertificate): Promise<
   return typeof live === 'object' ? live : undefined;
 }
 
-/** What is to be done about a folder that is not in line. A revoked certificate is set aside on the way. */
+/** What is to be done about a folder that is not in sync. A revoked certificate is set aside on the way. */
 export async function compare(
   local: StoredCertificate,
   rows: Rows,
@@ -89,7 +89,7 @@ export async function stageAt(
   await lease.stage(timestamp, await makeRoom(paths, timestamp, contents, ownerToKeep(paths.certsDir)));
 }
 
-/** One that this host had, and that has not gone live, is kept under another name. */
+/** Takes the database's rollover key. A different one of this host's is kept under another name, unless a set has it. */
 export async function mirrorRolloverKey(local: StoredCertificate, shared: string | undefined): Promise<void> {
   const { paths } = local.folder;
   const own = local.folder.read('privkey.roll.pem');
@@ -105,7 +105,7 @@ export function factsOfSet(contents: SetContents): Inspection['facts'] {
   return factsOf(readCertificate(String(contents['cert.pem'])));
 }
 
-/** As when this host went on renewing for a while without `store`, or the database is from a backup. */
+/** Whether this host's certificate follows the database's, as after a time without `store`, or a restored backup. */
 function isSuccessor(
   local: StoredCertificate,
   { facts: mine }: Inspection,
@@ -116,7 +116,7 @@ function isSuccessor(
   const theirs = factsOfSet(set.contents);
   if (theirs.notAfter < now && now < mine.notAfter) return true;
   const [ours, other] = [originOf(local.state, mine.serial), originOf(shared, theirs.serial)];
-  // A staging certificate is a later one too.
+  // Being later is not enough, or a staging certificate would replace a real one.
   if (ours && other ? !isSameCa(ours, other) : mine.issuer !== theirs.issuer) return false;
   if (mine.notBefore >= theirs.notBefore && hasHad(local.folder, set)) return true;
   return sameNames(mine.names, theirs.names) && mine.notBefore > theirs.notBefore && mine.notAfter > theirs.notAfter;

@@ -1,11 +1,13 @@
 import { hostname } from 'node:os';
 import { about, type Context } from '../../base/context.ts';
+import { SECOND } from '../../base/time.ts';
 import type { FileStore } from '../files/file-store.ts';
+import { parseState, type State } from '../state.ts';
 import type {
   AccountName,
   Agenda,
-  KeyAndChain,
   Lag,
+  LiveSet,
   Notes,
   Permissions,
   Revocation,
@@ -14,18 +16,20 @@ import type {
   StoredCertificate,
   StoreSettings,
 } from '../store.ts';
+import { sharedPart } from '../transitions.ts';
+import { type Marks, pollChanges } from '../watch.ts';
 import { SharedAccounts } from './accounts.ts';
 import { postgresAgenda, shareAgenda } from './agenda.ts';
-import { SharedCertificate } from './certificate.ts';
-import { Database } from './database.ts';
-import { Leases } from './lease.ts';
+import { canonical, SharedCertificate } from './certificate.ts';
+import { type Database, databaseAt } from './database.ts';
 import { identityOf } from './mirror.ts';
 import { PostgresNotes } from './notes.ts';
 import { Rows, type Summary } from './rows.ts';
-import { Watcher } from './watch.ts';
 
 /** A run that opens more certificates than this reads the rows of all at once. */
 const FEW = 3;
+/** A change bears the time when its statement began, and is seen only once that has been committed. */
+const LONGEST_COMMIT = 30 * SECOND;
 
 /** What one run has read ahead. Each row is used once, and read afresh under a lease. */
 interface ReadAhead {
@@ -42,22 +46,20 @@ export class PostgresStore implements SharedStore {
   readonly agenda: Agenda;
   readonly #files: FileStore;
   readonly #database: Database;
-  readonly #leases: Leases;
   readonly #rows: Rows;
   readonly #accounts: SharedAccounts;
   /** Of the certificates that no config lists. */
   readonly #permissions: Permissions;
   #run: ReadAhead | undefined;
-  #greeting: Promise<void> | undefined;
+  #checkingIn: Promise<void> | undefined;
 
   constructor(url: string, settings: StoreSettings & Permissions, files: FileStore) {
     const { storeKey, certsDir, accountsDir } = settings;
     this.#permissions = settings;
     this.#files = files;
-    this.#database = new Database(url, storeKey);
-    this.#leases = new Leases(this.#database);
+    this.#database = databaseAt(url, storeKey);
     this.#rows = new Rows(this.#database, `${hostname()}:${certsDir}`);
-    this.#accounts = new SharedAccounts(this.#database, this.#leases, files, accountsDir);
+    this.#accounts = new SharedAccounts(this.#database, files, accountsDir);
     this.notes = new PostgresNotes(this.#database);
     this.agenda = postgresAgenda(this.#database, files.agenda);
   }
@@ -65,7 +67,7 @@ export class PostgresStore implements SharedStore {
   lock<T>(context: Context, task: () => Promise<T>): Promise<T> {
     return this.#files.lock(context, async () => {
       this.#run = { opened: 0 };
-      this.#greeting = undefined;
+      this.#checkingIn = undefined;
       try {
         await this.#shareAgenda(context);
         return await task();
@@ -77,8 +79,8 @@ export class PostgresStore implements SharedStore {
 
   async open(alias: string, permissions: Permissions, context: Context): Promise<StoredCertificate> {
     const local = await this.#files.open(alias, permissions, context);
-    await this.#greet(context);
-    const certificate = new SharedCertificate(local, this.#rows, this.#leases, context);
+    await this.#checkIn(context);
+    const certificate = new SharedCertificate(local, this.#rows, context);
     await certificate.catchUp(await this.#summary(alias));
     await certificate.save();
     return certificate;
@@ -89,21 +91,36 @@ export class PostgresStore implements SharedStore {
   }
 
   async withAccount<T>(name: AccountName, context: Context, task: (account: StoredAccount) => Promise<T>): Promise<T> {
-    await this.#greet(context);
+    await this.#checkIn(context);
     return this.#accounts.use(name, context, task);
   }
 
   watch(onChange: (alias: string) => void, context: Context): Promise<void> {
+    // Only a difference of times reaches the database, so this host's clock does not matter.
+    let lastAsked = performance.now();
+    const read = async (): Promise<Marks> => {
+      const asked = performance.now();
+      const marks = await this.#rows.changesWithin(asked - lastAsked + LONGEST_COMMIT);
+      lastAsked = asked;
+      return marks;
+    };
     const tell = (alias: string): void => {
       if (this.#run) this.#run.summaries = undefined;
       onChange(alias);
     };
-    return new Watcher(this.#database, tell, context).start();
+    this.#database.keepOpen(context.signal);
+    return pollChanges(read, tell, context);
   }
 
-  async readLive(alias: string): Promise<KeyAndChain | undefined> {
-    const { 'privkey.pem': key, 'fullchain.pem': fullchain } = (await this.#rows.liveSet(alias))?.contents ?? {};
-    return key && fullchain ? { key: key.toString(), fullchain: fullchain.toString() } : undefined;
+  async readLive(alias: string): Promise<LiveSet | undefined> {
+    const set = await this.#rows.liveSet(alias);
+    const { 'privkey.pem': key, 'fullchain.pem': fullchain } = set?.contents ?? {};
+    return key && fullchain ? { key: `${key}`, fullchain: `${fullchain}`, state: parseState(set?.state) } : undefined;
+  }
+
+  async updateState(alias: string, transition: (state: State) => State): Promise<boolean> {
+    const before = (await this.#rows.summary(alias))?.state;
+    return this.#rows.swapState(alias, before, canonical(sharedPart(transition(parseState(before)))));
   }
 
   lagging(): Promise<Lag[]> {
@@ -121,23 +138,23 @@ export class PostgresStore implements SharedStore {
   }
 
   async close(): Promise<void> {
-    this.#leases.close();
     await Promise.all([this.#files.close(), this.#database.close()]);
   }
 
-  /** Once in a run: this host says that it is there, and gets the accounts, without which its tree is not whole. */
-  #greet(context: Context): Promise<void> {
-    this.#greeting ??= this.#rows
-      .reportRun()
+  /** Once in a run: records that this host is alive, and exchanges the accounts, without which its tree is not whole. */
+  #checkIn(context: Context): Promise<void> {
+    this.#checkingIn ??= this.#database
+      .checkSchema()
+      .then(() => this.#rows.reportRun())
       .then(() => this.#accounts.exchange(context))
       .catch((error: unknown) => {
-        this.#greeting = undefined;
+        this.#checkingIn = undefined;
         throw error;
       });
-    return this.#greeting;
+    return this.#checkingIn;
   }
 
-  /** The next run tries again, and this one has certificates of its own to see to. */
+  /** A failure is only a warning: the next run tries again, and this one has certificates of its own to see to. */
   #shareAgenda(context: Context): Promise<void> {
     const { log } = context;
     const upload = (alias: string): Promise<unknown> => this.open(alias, this.#permissions, about(context, alias));

@@ -1,10 +1,10 @@
 // The statements about certificates. All that hosts share of one is in one row, so that it changes as a whole.
+import { randomInt } from 'node:crypto';
 import * as v from 'valibot';
 import type { SetContents } from '../layout.ts';
 import type { Lag } from '../store.ts';
 import { type Database, Integer, orUndefined } from './database.ts';
-import { IS_FREE, type RowLease } from './lease.ts';
-import { CHANNEL } from './watch.ts';
+import { IS_FREE, RowLease } from './lease.ts';
 
 const Text = orUndefined(v.string());
 
@@ -17,7 +17,7 @@ const SummaryRow = v.object({
   stamp: orUndefined(Integer),
   has_key: orUndefined(v.boolean()),
   sealed_rollover_key: Text,
-  /** What this host has last told of its copy. */
+  /** What this host last reported about its copy. */
   copy_serial: Text,
   is_deployed: orUndefined(v.boolean()),
 });
@@ -27,7 +27,7 @@ export type Summary = { name: string } & Partial<v.InferOutput<typeof SummaryRow
 const ReasonSchema = v.picklist(['replaced', 'revoked', 'key compromised']);
 export type Retirement = v.InferOutput<typeof ReasonSchema>;
 
-/** Of a certificate. */
+/** What a certificate is known by in `acme_retired`. */
 export interface Identity {
   serial: string;
   keyId?: string;
@@ -46,30 +46,47 @@ const IS_LISTED = 'NOT EXISTS (SELECT FROM acme_agenda agenda WHERE agenda.alias
 export class Rows {
   readonly #database: Database;
   readonly #host: string;
+  /** Marks this store's changes, so that its watcher passes over them. */
+  readonly #id = randomInt(1, 2 ** 31);
 
   constructor(database: Database, host: string) {
     this.#database = database;
     this.#host = host;
   }
 
+  lease(alias: string): RowLease {
+    return new RowLease(this.#database, 'acme_certificates', alias);
+  }
+
   async summary(alias: string): Promise<Summary | undefined> {
     return (await this.#database.rows(SummaryRow, `${SUMMARY} WHERE name = $2`, [this.#host, alias]))[0];
   }
 
-  /** Of every certificate that a config may list. */
+  /** The summaries of all certificates but the on-demand ones. */
   async summaries(): Promise<Map<string, Summary>> {
     const rows = await this.#database.rows(SummaryRow, `${SUMMARY} WHERE ${IS_LISTED}`, [this.#host]);
     return new Map(rows.map((row) => [row.name, row]));
   }
 
-  async liveSet(alias: string): Promise<SharedSet | undefined> {
+  async liveSet(alias: string): Promise<(SharedSet & { state?: string }) | undefined> {
     const [row] = await this.#database.rows(
-      v.object({ serial: v.string(), stamp: Integer, sealed_set: v.string() }),
-      'SELECT serial, stamp, sealed_set FROM acme_certificates WHERE name = $1 AND serial IS NOT NULL',
+      v.object({ serial: v.string(), stamp: Integer, sealed_set: v.string(), state: Text }),
+      'SELECT serial, stamp, sealed_set, state FROM acme_certificates WHERE name = $1 AND serial IS NOT NULL',
       [alias],
     );
     const contents = row && this.#database.sealer.openSet(`certificate ${alias}`, row.sealed_set);
-    return row && contents && { serial: row.serial, timestamp: row.stamp, contents };
+    return row && contents && { serial: row.serial, timestamp: row.stamp, contents, state: row.state };
+  }
+
+  /** The aliases whose set someone else has changed in the last so many milliseconds, and when. */
+  async changesWithin(time: number): Promise<Map<string, string>> {
+    const rows = await this.#database.rows(
+      v.object({ name: v.string(), at: v.string() }),
+      `SELECT name, changed_at::text AS at FROM acme_certificates
+        WHERE changed_at > now() - $1 * interval '1 millisecond' AND changed_by <> $2`,
+      [time, this.#id],
+    );
+    return new Map(rows.map(({ name, at }) => [name, at]));
   }
 
   /** The set, the state and the end of its draft are one write, which only the holder of the lease can make. */
@@ -83,8 +100,8 @@ export class Rows {
         retired AS (
           INSERT INTO acme_retired SELECT serial, 'replaced' FROM acme_certificates JOIN published USING (name)
           WHERE serial <> $4 ON CONFLICT DO NOTHING)
-        SELECT pg_notify('${CHANNEL}', '') FROM published`,
-      [state, serial, timestamp, contents['privkey.pem'] !== undefined, sealed, this.#database.id],
+        TABLE published`,
+      [state, serial, timestamp, contents['privkey.pem'] !== undefined, sealed, this.#id],
     );
   }
 
@@ -142,11 +159,11 @@ export class Rows {
         withdrawn AS (
           UPDATE acme_certificates SET serial = NULL, sealed_set = NULL, changed_at = now(), changed_by = $3
           WHERE serial = $1 RETURNING name)
-        SELECT pg_notify('${CHANNEL}', '') FROM withdrawn`,
+        TABLE withdrawn`,
       [
         serial,
         isKeyCompromised ? 'key compromised' : 'revoked',
-        this.#database.id,
+        this.#id,
         isKeyCompromised ? [serial, keyId] : [serial],
       ],
     );

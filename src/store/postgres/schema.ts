@@ -4,45 +4,40 @@ import * as v from 'valibot';
 import { AcmeError, codeOf, invalidInput } from '../../base/errors.ts';
 import type { Sealer } from './sealing.ts';
 
-const UNDEFINED_TABLE = '42P01';
+export const UNDEFINED_TABLE = '42P01';
+/** Running hosts of an earlier release stop at a higher one, so raise it only for a change that they cannot work with. */
+const VERSION = 1;
 const KEY_CHECK = 'key check';
 
 /** In each table whose rows are worked on under a lease. See lease.ts. */
 const LEASE_COLUMNS = 'fence bigint, holder integer, leased_at timestamptz, renewed_at timestamptz';
 
-/** Each takes the schema from the version before it to the next. One that has been released never changes. */
-const STEPS = [
-  `CREATE SEQUENCE acme_fence;
+/** Only hosts of commit 17c6337 use the sequence. */
+const TABLES = `CREATE SEQUENCE acme_fence;
+  CREATE TABLE acme_schema (version integer NOT NULL, key_check text NOT NULL);
   CREATE TABLE acme_certificates (
-    name text COLLATE "C" PRIMARY KEY, ${LEASE_COLUMNS},
-    state text,
+    name text COLLATE "C" PRIMARY KEY, ${LEASE_COLUMNS}, state text,
     serial text, stamp bigint, has_key boolean, sealed_set text, changed_at timestamptz, changed_by integer,
-    sealed_drafts jsonb NOT NULL DEFAULT '{}',
-    sealed_rollover_key text);
-  CREATE INDEX ON acme_certificates (changed_at);
-  CREATE INDEX ON acme_certificates (serial);
+    sealed_drafts jsonb NOT NULL DEFAULT '{}', sealed_rollover_key text);
+  CREATE INDEX acme_certificates_changed_at_idx ON acme_certificates (changed_at);
+  CREATE INDEX acme_certificates_serial_idx ON acme_certificates (serial);
   CREATE TABLE acme_retired (serial text PRIMARY KEY, reason text NOT NULL, at timestamptz NOT NULL DEFAULT now());
-  CREATE INDEX ON acme_retired (at);
+  CREATE INDEX acme_retired_at_idx ON acme_retired (at);
   CREATE TABLE acme_accounts (name text COLLATE "C" PRIMARY KEY, ${LEASE_COLUMNS}, sealed_files text);
   CREATE TABLE acme_notes (key text COLLATE "C" PRIMARY KEY, value text NOT NULL, expires float8 NOT NULL);
-  CREATE INDEX ON acme_notes (expires);
+  CREATE INDEX acme_notes_expires_idx ON acme_notes (expires);
   CREATE TABLE acme_agenda (alias text COLLATE "C" PRIMARY KEY, at float8 NOT NULL);
-  CREATE INDEX ON acme_agenda (at, alias);
+  CREATE INDEX acme_agenda_at_alias_idx ON acme_agenda (at, alias);
   CREATE TABLE acme_hosts (host text PRIMARY KEY, seen_at timestamptz NOT NULL);
   CREATE TABLE acme_copies (
-    host text, alias text COLLATE "C", serial text NOT NULL, is_deployed boolean NOT NULL, PRIMARY KEY (host, alias));`,
-];
+    host text, alias text COLLATE "C", serial text NOT NULL, is_deployed boolean NOT NULL, PRIMARY KEY (host, alias));`;
 
 const SchemaRow = v.optional(v.object({ version: v.number(), key_check: v.string() }));
 
-/** Creates or upgrades the tables, and sees that `store_key` is the one that the other hosts have. */
+/** Creates the tables if there are none, and checks that `store_key` is the one that the other hosts have. */
 export async function prepareSchema(pool: Pool, sealer: Sealer): Promise<void> {
-  let found = await readSchema(pool);
-  if (!found || found.version < STEPS.length) {
-    await pool.query(upgrade(sealer.seal(KEY_CHECK, KEY_CHECK)));
-    found = await readSchema(pool);
-  }
-  if (found?.version !== STEPS.length) {
+  const found = (await readSchema(pool)) ?? (await createTables(pool, sealer).then(() => readSchema(pool)));
+  if (found?.version !== VERSION) {
     throw new AcmeError('invalid-input', `store: a later version of acme has changed the database's tables`, {
       hint: 'Upgrade acme on this host.',
     });
@@ -61,16 +56,9 @@ async function readSchema(pool: Pool): Promise<v.InferOutput<typeof SchemaRow>> 
   }
 }
 
-/** One message is one transaction. Hosts that start together take turns, and all but the first find nothing to do. */
-function upgrade(keyCheck: string): string {
-  const steps = STEPS.map(
-    (step, from) => `DO $$ BEGIN IF (SELECT version FROM acme_schema) = ${from} THEN
-      ${step}
-      UPDATE acme_schema SET version = ${from + 1};
-    END IF; END $$;`,
-  );
-  return `SELECT pg_advisory_xact_lock(hashtext('acme_schema'));
-    CREATE TABLE IF NOT EXISTS acme_schema (version integer NOT NULL, key_check text NOT NULL);
-    INSERT INTO acme_schema SELECT 0, '${keyCheck}' WHERE NOT EXISTS (SELECT FROM acme_schema);
-    ${steps.join('\n')}`;
+/** Makes whatever is missing. One message is one transaction, so hosts that start together take turns at the lock. */
+export async function createTables(pool: Pool, sealer: Sealer): Promise<void> {
+  await pool.query(`SELECT pg_advisory_xact_lock(hashtext('acme_schema'));
+    ${TABLES.replace(/CREATE \w+/g, '$& IF NOT EXISTS')}
+    INSERT INTO acme_schema SELECT ${VERSION}, '${sealer.seal(KEY_CHECK, KEY_CHECK)}' WHERE NOT EXISTS (TABLE acme_schema)`);
 }

@@ -12,13 +12,15 @@ const SetSchema = v.record(v.picklist(SET_FILES), v.string());
 
 /** AES-256-GCM. Each value is bound to its `place`, so that it opens nowhere else, such as under another alias. */
 export class Sealer {
-  readonly #key: Buffer;
+  readonly #hexKey: string | undefined;
 
   constructor(hexKey: string | undefined) {
-    if (hexKey === undefined) {
-      throw invalidInput('store needs store_key', 'Make one with "openssl rand -hex 32", and give it to every host.');
-    }
-    this.#key = Buffer.from(hexKey, 'hex');
+    this.#hexKey = hexKey;
+  }
+
+  get #key(): Buffer {
+    if (this.#hexKey !== undefined) return Buffer.from(this.#hexKey, 'hex');
+    throw invalidInput('store needs store_key', 'Make one with "openssl rand -hex 32", and give it to every host.');
   }
 
   /** Base64 of the nonce, the tag and the ciphertext. */
@@ -31,10 +33,10 @@ export class Sealer {
 
   /** Undefined if it was sealed with another key or for another place, or has been changed. */
   tryOpen(place: string, sealed: string): string | undefined {
-    const bytes = Buffer.from(sealed, 'base64');
+    const [key, bytes] = [this.#key, Buffer.from(sealed, 'base64')];
     return attempt(() => {
       const options = { authTagLength: TAG_LENGTH };
-      const cipher = createDecipheriv('aes-256-gcm', this.#key, bytes.subarray(0, NONCE_LENGTH), options);
+      const cipher = createDecipheriv('aes-256-gcm', key, bytes.subarray(0, NONCE_LENGTH), options);
       cipher.setAAD(Buffer.from(place)).setAuthTag(bytes.subarray(NONCE_LENGTH, NONCE_LENGTH + TAG_LENGTH));
       return Buffer.concat([cipher.update(bytes.subarray(NONCE_LENGTH + TAG_LENGTH)), cipher.final()]).toString();
     });
