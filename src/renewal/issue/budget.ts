@@ -3,42 +3,32 @@ import * as v from 'valibot';
 import { checksumOf } from '../../base/checksum.ts';
 import type { Context } from '../../base/context.ts';
 import { AcmeError } from '../../base/errors.ts';
-import { formatTime } from '../../base/time.ts';
+import { formatTime, HOUR } from '../../base/time.ts';
 import { withoutWildcard } from '../../pki/names.ts';
 import type { Notes } from '../../store/store.ts';
-import {
-  accountExcess,
-  type Charge,
-  certificateCountsUntil,
-  type Excess,
-  excessOf,
-  ORDER_WINDOW,
-  standing,
-  VALIDATION_WINDOW,
-} from '../plan/limits.ts';
+import { unlessFutureDated } from '../plan/hold.ts';
+import { accountLimit, type Charge, certificateCountsUntil, type Excess, excessOf, limitsFor } from '../plan/limits.ts';
 
-const ChargesSchema = v.array(
-  v.object({ at: v.number(), until: v.number(), names: v.optional(v.string()), id: v.optional(v.string()) }),
-);
+const text = v.optional(v.string());
+const ChargesSchema = v.array(v.object({ at: v.number(), until: v.number(), names: text, id: text }));
 
 export class OverBudget extends AcmeError {
   readonly excess: Excess;
 
   constructor(excess: Excess) {
-    super('over-budget', `no order was placed, to stay inside the CA's limits: ${excess.message}`, {
-      hint: [
-        `There is room again at ${formatTime(excess.until)}.`,
-        { command: 'Mend the cause; --force orders regardless.' },
-      ],
-      retryAt: new Date(excess.until),
-    });
+    const hint = [
+      `There is room again at ${formatTime(excess.until)}.`,
+      { command: 'Mend the cause; --force orders regardless.' },
+    ];
+    const message = `no order was placed, to stay inside the CA's limits: ${excess.message}`;
+    super('over-budget', message, { hint, retryAt: new Date(excess.until) });
     this.excess = excess;
   }
 }
 
-export interface Spender {
+interface BudgetOptions {
   directoryUrl: string;
-  /** Tells this account from others at that CA. */
+  /** The account's URL. */
   account: string;
   /** The most orders that it may place in three hours. */
   orderLimit?: number;
@@ -50,42 +40,45 @@ export interface Spender {
 /** What one certificate may still ask of one CA. */
 export class Budget {
   readonly #notes: Notes;
-  readonly #spender: Spender;
+  readonly #options: BudgetOptions;
   readonly #context: Context;
   #hasWarned = false;
+  /** The id of an order that is counted, and that the CA has yet to answer. */
   #reserved: string | undefined;
 
-  constructor(notes: Notes, spender: Spender, context: Context) {
+  constructor(notes: Notes, options: BudgetOptions, context: Context) {
     this.#notes = notes;
-    this.#spender = spender;
+    this.#options = options;
     this.#context = context;
   }
 
   /** Throws if an order for these names would go beyond a limit. `isExempt` is about the account's. */
-  async check(names: readonly string[], isExempt: boolean): Promise<void> {
-    const { alias, account, orderLimit } = this.#spender;
-    const domains = [...new Set(names.map(withoutWildcard))];
-    const [folder, ofNames, ofAccount, validations] = await Promise.all([
-      this.#read('folder', alias),
-      this.#read('names', fingerprintOf(names)),
-      orderLimit === undefined || isExempt ? [] : this.#read('account', account),
-      Promise.all(domains.map(async (domain) => [domain, await this.#read('validations', domain)] as const)),
+  async check(ordered: readonly string[], isExempt: boolean): Promise<void> {
+    const { alias, orderLimit } = this.#options;
+    const domains = [...new Set(ordered.map(withoutWildcard))];
+    const [folder, names, account, validations] = await Promise.all([
+      this.#read(`folder ${alias}`),
+      this.#read(`names ${hashOf(ordered)}`),
+      orderLimit === undefined || isExempt ? [] : this.#read(`account ${this.#options.account}`),
+      Promise.all(
+        domains.map(async (name): Promise<[string, Charge[]]> => [name, await this.#read(`validations ${name}`)]),
+      ),
     ]);
-    const charges = { folder, names: ofNames, account: ofAccount, validations: new Map(validations) };
+    const now = this.#context.clock.now();
     this.#refuse(
-      excessOf(charges, { names: fingerprintOf(names), accountLimit: orderLimit }, this.#context.clock.now()),
+      excessOf(limitsFor({ folder, names, account, validations }, hashOf(ordered), orderLimit ?? Infinity, now)),
     );
   }
 
   /** Checks, and counts an order before it is placed, since many certificates ask at once. */
   async reserveOrder(names: readonly string[], isExempt: boolean): Promise<void> {
-    const { account, orderLimit } = this.#spender;
-    await this.check(names, isExempt);
+    const { account, orderLimit } = this.#options;
+    await this.check(names, isExempt || this.#reserved !== undefined);
     if (isExempt || orderLimit === undefined || this.#reserved) return;
     const id = Math.random().toString(36).slice(2);
-    await this.#change('account', account, (orders, at) => {
-      this.#refuse(accountExcess(orders, orderLimit));
-      return [...orders, { at, until: at + ORDER_WINDOW, id }];
+    await this.#change(`account ${account}`, (orders, at) => {
+      this.#refuse(excessOf([accountLimit(orders, orderLimit)]));
+      return [...orders, { at, until: at + 3 * HOUR, id }];
     });
     this.#reserved = id;
   }
@@ -99,52 +92,56 @@ export class Budget {
   async releaseOrder(): Promise<void> {
     const id = this.#reserved;
     this.#reserved = undefined;
-    if (id) await this.#change('account', this.#spender.account, (orders) => orders.filter((order) => order.id !== id));
+    if (id)
+      await this.#change(`account ${this.#options.account}`, (orders) => orders.filter((order) => order.id !== id));
   }
 
   countFailedValidation(domain: string): Promise<void> {
-    return this.#change('validations', domain, (failures, at) => [...failures, { at, until: at + VALIDATION_WINDOW }]);
+    return this.#change(`validations ${domain}`, (failures, at) => [...failures, { at, until: at + HOUR }]);
   }
 
   /** The CA has made a certificate, whether or not it goes live. Counting one order again changes nothing. */
-  async countCertificate(orderUrl: string, names: readonly string[], notAfter: number | undefined): Promise<void> {
-    const certificate = { id: checksumOf(orderUrl), names: fingerprintOf(names) };
+  async countCertificate(orderUrl: string, ordered: readonly string[], notAfter: number | undefined): Promise<void> {
+    const [id, names] = [checksumOf(orderUrl), hashOf(ordered)];
     const add = (charges: Charge[], now: number): Charge[] => {
-      const at = charges.find(({ id }) => id === certificate.id)?.at ?? now;
-      const others = charges.filter(({ id }) => id !== certificate.id);
-      return [...others, { ...certificate, at, until: certificateCountsUntil(at, notAfter) }];
+      const at = charges.find((charge) => charge.id === id)?.at ?? now;
+      const others = charges.filter((charge) => charge.id !== id);
+      return [...others, { id, names, at, until: certificateCountsUntil(at, notAfter) }];
     };
-    await this.#change('folder', this.#spender.alias, add);
-    await this.#change('names', certificate.names, add);
+    await this.#change(`folder ${this.#options.alias}`, add);
+    await this.#change(`names ${names}`, add);
   }
 
   #refuse(excess: Excess | undefined): void {
     if (!excess || this.#hasWarned) return;
-    if (!this.#spender.force) throw new OverBudget(excess);
+    if (!this.#options.force) throw new OverBudget(excess);
     this.#hasWarned = true;
     this.#context.log.warn(`--force goes beyond the order budget, and the CA may lock you out: ${excess.message}`);
   }
 
-  async #read(kind: string, subject: string): Promise<Charge[]> {
-    return this.#standing(await this.#notes.get(this.#key(kind, subject)));
+  async #read(subject: string): Promise<Charge[]> {
+    return this.#standing(await this.#notes.get(this.#key(subject)));
   }
 
-  #change(kind: string, subject: string, change: (charges: Charge[], now: number) => Charge[]): Promise<void> {
-    return this.#notes.update(this.#key(kind, subject), (stored) => {
+  #change(subject: string, change: (charges: Charge[], now: number) => Charge[]): Promise<void> {
+    return this.#notes.update(this.#key(subject), (stored) => {
       const value = change(this.#standing(stored), this.#context.clock.now());
       return value.length > 0 ? { value, expires: Math.max(...value.map(({ until }) => until)) } : undefined;
     });
   }
 
   #standing(stored: unknown): Charge[] {
-    return v.is(ChargesSchema, stored) ? standing(stored, this.#context.clock.now()) : [];
+    const now = this.#context.clock.now();
+    return v.is(ChargesSchema, stored)
+      ? stored.filter((charge) => charge.until > now && unlessFutureDated(charge, now))
+      : [];
   }
 
-  #key(kind: string, subject: string): string {
-    return `budget ${checksumOf(this.#spender.directoryUrl)} ${kind} ${subject}`;
+  #key(subject: string): string {
+    return `budget ${checksumOf(this.#options.directoryUrl)} ${subject}`;
   }
 }
 
-function fingerprintOf(names: readonly string[]): string {
+function hashOf(names: readonly string[]): string {
   return checksumOf(...names.toSorted());
 }

@@ -25,7 +25,7 @@ export async function refreshRenewalInfo<Ca extends Target<unknown>>(
   // §4.3: not for an expired certificate. A longer wait than we ever set was timed by a wrong clock.
   if (facts.notAfter <= clock.now() || (wait > 0 && wait <= UNSUPPORTED_RECHECK)) return;
 
-  const { getRenewalInfo, nextCheck } = await import('../../acme/renewal-info.ts');
+  const { getRenewalInfo, nextCheck } = await import('../../acme/certificate.ts');
   const known = live.renewalInfo?.window;
   try {
     const info = await getRenewalInfo(await reach(issuer), facts.renewalId, context);

@@ -1,93 +1,82 @@
 // The limits of the order budget. They are Let's Encrypt's or a little below, at any CA.
-import { DAY, HOUR } from '../../base/time.ts';
+import { DAY } from '../../base/time.ts';
 
-const WEEK = 7 * DAY;
-export const ORDER_WINDOW = 3 * HOUR;
-export const VALIDATION_WINDOW = HOUR;
-
-/** One below the CA's, since one order can fail both a name and its wildcard. */
-const FAILED_VALIDATIONS = 4;
-const CERTIFICATES_OF_NAMES = 5;
+export const WEEK = 7 * DAY;
 
 /** Something that counts against a limit from `at` to `until`. */
 export interface Charge {
   at: number;
   until: number;
-  /** Stands for a certificate's names. */
+  /** A hash of a certificate's names. */
   names?: string;
   /** Keeps a certificate from being counted twice, and lets an order that was never placed be taken back. */
   id?: string;
 }
 
+/** Those that are still standing: certificates of this folder and of these names, orders, and failures by name. */
 export interface Charges {
   folder: Charge[];
   names: Charge[];
   account: Charge[];
-  validations: Map<string, Charge[]>;
+  validations: [name: string, failures: Charge[]][];
 }
 
-export interface Excess {
+export interface Limit {
+  charges: readonly Charge[];
+  max: number;
+  /** `#` stands for the count. */
   message: string;
-  /** When the order would fit. */
-  until: number;
-  /** Another CA would take it. */
+  /** Another CA would take the order. */
   isOnlyAtThisCa?: boolean;
   /** The name that keeps failing. */
   name?: string;
 }
+
+/** A limit that is reached, and when there is room again. */
+export type Excess = Limit & { until: number };
 
 /** A certificate counts for a week; one that lives for days must be replaced more often, and so counts for less. */
 export function certificateCountsUntil(issuedAt: number, notAfter: number = Infinity): number {
   return issuedAt + Math.min(WEEK, Math.round(1.25 * (notAfter - issuedAt)));
 }
 
-/** Those that lie ahead were timed by a wrong clock. */
-export function standing(charges: readonly Charge[], now: number): Charge[] {
-  return charges.filter(({ at, until }) => at <= now + HOUR && until > now);
-}
-
-/** The first limit that one more order would go beyond. The charges are those still standing. */
-export function excessOf(
-  charges: Charges,
-  order: { names: string; accountLimit?: number },
-  now: number,
-): Excess | undefined {
-  const { folder, names, account, validations } = charges;
-  const today = standing(
-    folder.map((charge) => ({ ...charge, until: Math.min(charge.until, charge.at + DAY) })),
-    now,
-  );
+/** The limits that an order for the names with this hash has to pass. */
+export function limitsFor(charges: Charges, names: string, orderLimit: number, now: number): Limit[] {
+  const { folder } = charges;
+  const today = folder
+    .filter(({ at }) => at + DAY > now)
+    .map(({ at, until }) => ({ at, until: Math.min(until, at + DAY) }));
   // Somebody who adds names one by one gets further than a loop does.
-  const isRepeat = folder.some((charge) => charge.names === order.names);
-  const loop = (when: string) => (count: number) =>
-    `this folder has had ${count} certificates ${when}, so something keeps making it due`;
-  const candidates = [
-    beyond(folder, isRepeat ? 5 : 10, loop('in a week')),
-    isRepeat ? beyond(today, 4, loop('in a day')) : undefined,
-    ...[...validations].map(([name, failures]) =>
-      beyond(failures, FAILED_VALIDATIONS, (count) => `${name} has failed validation ${count} times in an hour`, {
-        name,
-      }),
-    ),
-    beyond(names, CERTIFICATES_OF_NAMES, (count) => `these names have had ${count} certificates in a week`, {
-      isOnlyAtThisCa: true,
-    }),
-    accountExcess(account, order.accountLimit),
+  const isRepeat = folder.some((charge) => charge.names === names);
+  const loop = (when: string): string => `this folder has had # certificates ${when}, so something keeps making it due`;
+  return [
+    { charges: folder, max: isRepeat ? 5 : 10, message: loop('in a week') },
+    { charges: isRepeat ? today : [], max: 4, message: loop('in a day') },
+    // One below the CA's, since one order can fail both a name and its wildcard.
+    ...charges.validations.map(([name, failures]) => ({
+      charges: failures,
+      max: 4,
+      name,
+      message: `${name} has failed validation # times in an hour`,
+    })),
+    { charges: charges.names, max: 5, message: 'these names have had # certificates in a week', isOnlyAtThisCa: true },
+    accountLimit(charges.account, orderLimit),
   ];
-  return candidates.find((excess) => excess !== undefined);
 }
 
-export function accountExcess(orders: readonly Charge[], limit: number = Infinity): Excess | undefined {
-  const message = (count: number): string => `the account has placed ${count} orders in three hours (order_limit)`;
-  return beyond(orders, limit, message, { isOnlyAtThisCa: true });
+export function accountLimit(charges: readonly Charge[], max: number): Limit {
+  return {
+    charges,
+    max,
+    message: 'the account has placed # orders in three hours (order_limit)',
+    isOnlyAtThisCa: true,
+  };
 }
 
-function beyond(
-  charges: readonly Charge[],
-  limit: number,
-  describe: (count: number) => string,
-  more: Partial<Excess> = {},
-): Excess | undefined {
-  const until = charges.map((charge) => charge.until).sort((a, b) => b - a)[limit - 1];
-  return until === undefined ? undefined : { message: describe(charges.length), until, ...more };
+/** The first limit that one more order would go beyond. */
+export function excessOf(limits: readonly Limit[]): Excess | undefined {
+  return limits.flatMap((limit) => {
+    const until = limit.charges.map((charge) => charge.until).sort((a, b) => b - a)[limit.max - 1];
+    return until ? { ...limit, until, message: limit.message.replace('#', `${limit.charges.length}`) } : [];
+  })[0];
 }
