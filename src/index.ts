@@ -6,6 +6,5 @@ export { AcmeError } from './base/errors.ts';
 export type { DnsProvider } from './challenges/dns/provider.ts';
 export type { Config as Settings } from './config/yaml/tree.ts';
 export type { HookModule } from './hooks/events.ts';
-export { AcmeClient } from './library/client.ts';
-export { generateKey } from './library/keys.ts';
+export { AcmeClient, generateKey } from './library/client.ts';
 export { CertificateManager } from './library/manager.ts';

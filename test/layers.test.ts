@@ -23,6 +23,24 @@ const LAYERS = [
   'base',
 ];
 
+/** The same, inside renewal/. */
+const RENEWAL = [
+  'scheduler',
+  'run',
+  'report',
+  'renew.ts',
+  'explain.ts',
+  'services.ts',
+  'publish.ts',
+  'deploy',
+  'issue',
+  'planner.ts',
+  'result.ts',
+  'job.ts',
+  'plan',
+  'settings.ts',
+];
+
 const imports = readdirSync(join(PROJECT, 'src'), { recursive: true, encoding: 'utf8' })
   .filter((file) => file.endsWith('.ts'))
   .flatMap((file) =>
@@ -41,6 +59,16 @@ test('every folder of src is a layer, and imports only point down', () => {
   expect(readdirSync(join(PROJECT, 'src')).sort()).toEqual(LAYERS.toSorted());
   expect(imports.length).toBeGreaterThan(500);
   expect(imports.filter(({ from, to, isLocal }) => isLocal && LAYERS.indexOf(to) < LAYERS.indexOf(from))).toEqual([]);
+});
+
+test('inside renewal, imports only point down too', () => {
+  const rank = (path: string) => RENEWAL.indexOf(path.split('/')[1]);
+  const inner = imports.filter(({ from, to }) => from === 'renewal' && to === 'renewal');
+  expect(readdirSync(join(PROJECT, 'src/renewal')).filter((name) => !RENEWAL.includes(name))).toEqual([]);
+  expect(inner.length).toBeGreaterThan(50);
+  expect(
+    inner.filter(({ file, path }) => rank(path) < rank(file)).map(({ file, path }) => `${file} → ${path}`),
+  ).toEqual([]);
 });
 
 test('the library never loads the command, and only the demo loads the test CA', () => {

@@ -57,3 +57,8 @@ export function cached<K, V>(map: Map<K, V>, key: K, create: () => V): V {
   map.set(key, value);
   return value;
 }
+
+/** Calls with the same key share one task for as long as it is under way. */
+export function share<T>(underWay: Map<string, Promise<T>>, key: string, task: () => Promise<T>): Promise<T> {
+  return cached(underWay, key, () => task().finally(() => underWay.delete(key)));
+}

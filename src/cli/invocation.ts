@@ -1,16 +1,17 @@
 import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { type Context, uninterruptible } from '../base/context.ts';
-import { explain, invalidInput, toAcmeError } from '../base/errors.ts';
+import { attempt, explain, invalidInput, toAcmeError } from '../base/errors.ts';
 import { aliasMeantBy } from '../config/domains/domains-txt.ts';
 import { allOf, type Loaded, type LoadOptions, type Need, readConfiguration } from '../config/load.ts';
 import { isDehydrated, scriptOf } from '../config/locate.ts';
 import type { SettingName } from '../config/table.ts';
-import { listedAliases } from '../renewal/report/abandoned.ts';
-import { endUnstarted, isInHookOf } from '../renewal/report/end.ts';
+import { normalizeName } from '../pki/names.ts';
+import { endUnstarted, isInHookOf } from '../renewal/report/end-run.ts';
 import { choose } from '../renewal/run/batch.ts';
 import { Services } from '../renewal/services.ts';
 import type { Configuration, Settings } from '../renewal/settings.ts';
+import { listedAliases } from '../renewal/settings.ts';
 import { accountFolder } from '../store/layout.ts';
 import { adoptLegacyAccount, LEGACY_KEY } from '../store/legacy-account.ts';
 import type { Parsed } from './parser.ts';
@@ -42,7 +43,7 @@ export class Invocation {
   }
 
   /** Reads the settings, takes on their user and umask, and leaves what is wrong with them to the caller. */
-  async read(need: Need, options: Pick<LoadOptions, 'flags' | 'addedLine'> = {}): Promise<Loaded> {
+  async read(need: Need, options: Pick<LoadOptions, 'flags' | 'addedLine' | 'sourceFiles'> = {}): Promise<Loaded> {
     const loaded = await this.#read({ need, ...options });
     if (loaded.isPartial) throw allOf(loaded.errors);
     return loaded;
@@ -53,15 +54,18 @@ export class Invocation {
   }
 
   /** For a run that nobody watches: a token that cron cannot see would otherwise go unnoticed until the expiry. */
-  async loadUnattended(): Promise<Configuration> {
-    const loaded = await this.#read({ need: 'renewal' });
+  async loadUnattended(sourceFiles?: LoadOptions['sourceFiles']): Promise<Configuration> {
+    const loaded = await this.#read({ need: 'renewal', sourceFiles });
     const { config, errors } = loaded;
     try {
       if (errors.length === 0) this.only(config);
     } catch (error) {
       errors.push(toAcmeError(error));
     }
-    if (errors.length > 0) await endUnstarted(config, allOf(errors), this.context);
+    // The failure belongs to the job that these aliases make, or that job's next good run would not clear it.
+    const [words, known] = [this.parsed.flags.get('--only')?.flatMap((text) => text.split(',')), listedAliases(config)];
+    const only = words?.map((word) => aliasMeantBy(word, [...known, attempt(() => normalizeName(word)) ?? '']));
+    if (errors.length > 0) await endUnstarted(config, allOf(errors), this.context, only);
     return this.accept(loaded);
   }
 
@@ -72,7 +76,7 @@ export class Invocation {
     return config;
   }
 
-  async #read(options: Pick<LoadOptions, 'need' | 'flags' | 'addedLine'>): Promise<Loaded> {
+  async #read(options: Pick<LoadOptions, 'need' | 'flags' | 'addedLine' | 'sourceFiles'>): Promise<Loaded> {
     const { command, argument, settings: flags } = this.parsed;
     const loaded = await readConfiguration({
       file: this.value('--config'),

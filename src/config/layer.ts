@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { type AcmeError, invalidInput, toAcmeError } from '../base/errors.ts';
 import { secretsIn } from '../base/secrets.ts';
 import { checkWritten, located, readUserFile } from '../base/user-file.ts';
+import type { SourceFiles } from '../renewal/scheduler/watched-settings.ts';
 import type { Settings } from '../renewal/settings.ts';
 import { isPlaceholder } from './domains/domains-txt.ts';
 import { environmentName, SETTING_NAMES, type SettingName, TABLE } from './table.ts';
@@ -18,6 +19,7 @@ export class Findings {
   readonly warnings: string[] = [];
   readonly secrets: string[] = [];
   readonly secretFiles: string[] = [];
+  sourceFiles: SourceFiles | undefined;
 
   /** Runs a step, unless an earlier one was fatal. An error that it throws becomes the fatal one. */
   async attempt<T>(step: () => Promise<T> | T): Promise<T | undefined> {
@@ -78,6 +80,7 @@ export class Layer {
   setFromFile(name: SettingName, file: () => string, where: () => string): void {
     const read = (): string[] => {
       const resolved = path.parse([file()], this.#dir);
+      this.#findings.sourceFiles?.add(resolved);
       if (!existsSync(resolved) && !/^[~./]|^[\w-]+\.[a-z]+$/.test(file())) {
         throw invalidInput('no file has that name', 'If it is the secret itself, take _file off the key.');
       }

@@ -27,6 +27,8 @@ export interface LoadOptions extends Input, Plugin {
   /** Settings that the command uses although its `need` does not say so. */
   uses?: readonly SettingName[];
   answersHttp?: boolean;
+  /** For a process that stays alive. Each file is added before it is read, even one that is missing. */
+  sourceFiles?: Findings['sourceFiles'];
   /** Called before any code runs that the target user could have written, and returns changes to the environment. */
   dropPrivileges?(settings: Settings): Promise<NodeJS.ProcessEnv>;
 }
@@ -61,6 +63,7 @@ export function allOf(errors: readonly AcmeError[], audience?: Audience): AcmeEr
 export async function readConfiguration(options: LoadOptions): Promise<Loaded> {
   const { need } = options;
   const findings = new Findings();
+  findings.sourceFiles = options.sourceFiles;
   const location = options.object === undefined ? locate(options) : { isShell: false, baseDir: options.cwd };
   const sources = await Sources.read(location, options, findings);
   const userEnv = await becomeUser(sources, options, findings);

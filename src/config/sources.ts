@@ -58,6 +58,8 @@ export class Sources {
 
   static async read(location: Location, input: Input, findings: Findings): Promise<Sources> {
     const { file, isShell, baseDir } = location;
+    if (input.object === undefined)
+      findings.sourceFiles?.add(file ?? join(baseDir, isShell ? 'config' : 'config.yaml'));
     const yaml = file !== undefined && !isShell ? await import('./yaml/parse.ts') : undefined;
     const tree =
       yaml && file
@@ -68,6 +70,7 @@ export class Sources {
     if (isShell)
       await findings.attempt(async () => sources.#add((await sources.#openShell()).run(file ?? '/dev/null')));
     const { configD, domainsD } = sources.settings;
+    if (configD) findings.sourceFiles?.add(configD);
     if (configD) await findings.attempt(async () => sources.#add((await sources.#openShell()).runFolder(configD)));
     if (isShell || domainsD) {
       const { certsDir, accountsDir, alpnDir, domainsTxt, wellknown = '' } = sources.settings;
@@ -117,6 +120,7 @@ export class Sources {
     const folder = accountFolder(settings.accountsDir, ca.directoryUrl, settings.account);
     const file = join(folder, 'config');
     this.#shell?.setIfUnset({ CAHASH: basename(folder) });
+    this.#findings.sourceFiles?.add(file);
     if (existsSync(file)) this.#add(this.#shell?.run(file) ?? []);
     // Only now are all the functions known that --hook could name.
     const hook = this.#shell?.functionNamed(flagText('hook', this.input.flags) ?? '');
@@ -129,6 +133,7 @@ export class Sources {
     const hasShellFiles = domainsD !== undefined || this.location.isShell;
     const paths = new Layout(certsDir, alias);
     const file = hasShellFiles && (domainsD ? join(domainsD, alias) : paths.live('config'));
+    if (file) this.#findings.sourceFiles?.add(file);
     // dehydrated runs the file inside its loop, and users write WELLKNOWN="/var/www/$domain/…".
     const [domain = alias, ...more] = names.map(withIpPrefix);
     const variables = { alias, domain, morenames: more.join(' '), certdir: paths.folder, ...this.#flagVariables() };
@@ -194,6 +199,7 @@ export class Sources {
 
   async #openShell(): Promise<ShellConfig> {
     const { ShellConfig } = await import('./shell/shell-config.ts');
+    if (this.#findings.sourceFiles) this.#findings.sourceFiles.hasScript = true;
     this.#shell ??= new ShellConfig({ ...this.input, ...this.location, file: this.location.file }, this.#findings);
     return this.#shell;
   }

@@ -1,43 +1,105 @@
-/** A map of limited size, which forgets what was used least recently. */
-export class Cache<Value> {
-  readonly #entries = new Map<string, Value>();
-  readonly #size: number;
+// The certificates that are ready for a handshake. One cache has two sources: listed.ts and on-demand.ts.
+import { createSecureContext, type SecureContext, type SecureContextOptions } from 'node:tls';
+import type { Logger } from '../base/context.ts';
+import { attempt, codeOf, messageOf } from '../base/errors.ts';
+import { type CertificateFacts, factsOf, readCertificate } from '../pki/certificate.ts';
+import { isKeyFor } from '../pki/keys.ts';
+import type { KeyAndChain } from '../store/store.ts';
 
-  constructor(size: number) {
-    this.#size = size;
+const CACHE_SIZE = 1000;
+const COLLECT_EVERY = 250;
+
+export interface Served extends KeyAndChain {
+  alias: string;
+  facts: CertificateFacts;
+  context: SecureContext;
+}
+
+/** A promise only if the client has to wait, since most handshakes find their certificate in memory. */
+export type Found = Served | undefined | Promise<Served | undefined>;
+
+export interface CacheEntry {
+  served?: Served;
+  /** For a listed certificate: changes whenever its file does. */
+  fileStamp?: string;
+  /** For one on demand: when `allow` and the store are to be asked again. */
+  recheckAt?: number;
+  /** The last warning, so that polling does not repeat it. */
+  warning?: string;
+}
+
+/** A map of limited size, which forgets what was used least recently. */
+export class LruMap<Value> extends Map<string, Value> {
+  readonly #limit: number;
+
+  constructor(limit: number) {
+    super();
+    this.#limit = limit;
   }
 
-  /** Counts as a use, as `peek` does not. */
-  get(key: string): Value | undefined {
-    const value = this.#entries.get(key);
+  /** Like `get`, but counts as a use. */
+  use(key: string): Value | undefined {
+    const value = this.get(key);
     if (value !== undefined) this.set(key, value);
     return value;
   }
 
-  peek(key: string): Value | undefined {
-    return this.#entries.get(key);
-  }
-
-  set(key: string, value: Value): void {
-    this.#entries.delete(key);
-    this.#entries.set(key, value);
-    if (this.#entries.size <= this.#size) return;
-    const [oldest = key] = this.#entries.keys();
-    this.#entries.delete(oldest);
-  }
-
-  delete(key: string): void {
-    this.#entries.delete(key);
-  }
-
-  keys(): string[] {
-    return [...this.#entries.keys()];
+  override set(key: string, value: Value): this {
+    this.delete(key);
+    if (this.size >= this.#limit) this.delete(this.keys().next().value ?? key);
+    return super.set(key, value);
   }
 }
 
-/** Calls with one key share a task for as long as it is under way. */
-export function share<T>(underWay: Map<string, Promise<T>>, key: string, task: () => Promise<T>): Promise<T> {
-  const running = underWay.get(key) ?? task().finally(() => underWay.delete(key));
-  underWay.set(key, running);
-  return running;
+export class CertificateCache extends LruMap<CacheEntry> {
+  readonly #tls: SecureContextOptions;
+  readonly #log: Logger;
+  #made = 0;
+
+  constructor(tls: SecureContextOptions, log: Logger) {
+    super(CACHE_SIZE);
+    this.#tls = tls;
+    this.#log = log;
+  }
+
+  /**
+   * Takes in the key and chain that `read` returns, if any. If they are damaged, or not for `name`, or `read` throws,
+   * what is in service stays so.
+   */
+  load(alias: string, read: (entry: CacheEntry) => KeyAndChain | undefined, name?: string): CacheEntry {
+    const entry = this.get(alias) ?? {};
+    if (!this.has(alias)) this.set(alias, entry);
+    try {
+      const pems = read(entry);
+      if (pems && pems.fullchain !== entry.served?.fullchain) entry.served = this.#prepare(alias, pems, name);
+      entry.warning = undefined;
+    } catch (error) {
+      const warning = `the stored certificate cannot be served: ${messageOf(error)}`;
+      if (codeOf(error) !== 'ENOENT' && entry.warning !== warning) this.#log.about(alias).warn(warning);
+      // The files may have been caught in the middle of a switch, so they are read again.
+      [entry.warning, entry.fileStamp] = [warning, undefined];
+    }
+    return entry;
+  }
+
+  #prepare(alias: string, pems: KeyAndChain, name: string | undefined): Served {
+    // A context holds 40 kB that V8 does not know of, so thousands that were dropped would pile up before it collected
+    // them. This much external memory makes it collect, and takes no room, since the pages are never touched. We cannot
+    // close a context ourselves, since a connection may still use it.
+    if (++this.#made % COLLECT_EVERY === 0 && this.#made > CACHE_SIZE) attempt(() => Buffer.allocUnsafeSlow(65 << 20));
+    const leaf = readCertificate(pems.fullchain, 'fullchain.pem');
+    const facts = factsOf(leaf);
+    if (!isKeyFor(pems.key, leaf.publicKey)) throw new Error('privkey.pem is not its key');
+    if (name && !facts.names.includes(name)) throw new Error('it is for other names');
+    return {
+      ...pems,
+      alias,
+      facts,
+      context: createSecureContext({ ...this.#tls, key: pems.key, cert: pems.fullchain }),
+    };
+  }
+}
+
+export function isUnexpired({ notAfter }: CertificateFacts): boolean {
+  return notAfter > Date.now();
 }

@@ -20,13 +20,12 @@ import type { HttpClient } from '../net/http.ts';
 import { withRoots } from '../net/trust.ts';
 import { factsOf, readCertificate } from '../pki/certificate.ts';
 import { createCsr, readCsr } from '../pki/csr.ts';
-import { readKey } from '../pki/keys.ts';
+import type { Curve } from '../pki/key-type.ts';
+import { generateKey as generate, readKey } from '../pki/keys.ts';
 import { normalizeName } from '../pki/names.ts';
 import { check } from './arguments.ts';
-import type { Abortable, AcmeClientOptions, CertificateRequest, IssuedCertificate } from './client-types.ts';
-import { generateKey } from './keys.ts';
-import { callListener } from './listener.ts';
-import { trackProofs } from './proofs.ts';
+import { callListener, trackProofs } from './callbacks.ts';
+import type { Abortable, AcmeClientOptions, CertificateRequest, IssuedCertificate } from './types.ts';
 
 /** One account at one CA. It stores nothing. */
 export class AcmeClient {
@@ -229,6 +228,16 @@ export class AcmeClient {
         : undefined);
     return createAccount(transport, key, { acceptTerms, contact, externalAccount }, context);
   }
+}
+
+/** A new private key for an account or a certificate, as PKCS#8 PEM. */
+export async function generateKey(
+  type: Curve | `rsa-${2048 | 3072 | 4096}` = 'prime256v1',
+  options: Abortable = {},
+): Promise<string> {
+  check('keyType', type, 'type');
+  check('abortable', options);
+  return untilAborted(options.signal, () => generate(type));
 }
 
 function normalize(names: readonly string[]): string[] {

@@ -1,30 +1,30 @@
-import type { SecureContextOptions } from 'node:tls';
+// The certificates of names that clients ask for: from the cache, else from the store, else from the CA.
 import type { Solver } from '../acme/solver.ts';
+import { share } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
 import { AcmeError, attempt, invalidInput, toAcmeError } from '../base/errors.ts';
 import { MINUTE, SECOND } from '../base/time.ts';
 import type { CertificateFacts } from '../pki/certificate.ts';
-import { OnDemandRenewals } from '../renewal/on-demand/renewals.ts';
+import { isIp, isWildcard, normalizeName } from '../pki/names.ts';
 import type { Result } from '../renewal/result.ts';
+import { OnDemandRenewals } from '../renewal/scheduler/on-demand.ts';
 import type { Configuration } from '../renewal/settings.ts';
-import { openStore } from '../store/open.ts';
-import type { KeyAndChain, Store } from '../store/store.ts';
-import { hostName, isAllowed } from './allow.ts';
-import { Cache, share } from './cache.ts';
-import type { OnDemand } from './manager-types.ts';
-import { CACHE_SIZE, cannotServe, type Found, isCurrent, type Served, toServed } from './served.ts';
+import { openReader } from '../store/open.ts';
+import type { Store } from '../store/store.ts';
+import { type CertificateCache, type Found, isUnexpired, LruMap, type Served } from './cache.ts';
+import { isAllowed } from './callbacks.ts';
+import type { OnDemand } from './types.ts';
 
 /** How many refused names are remembered, and as many failed ones. A flood of the first cannot push out the second. */
 const REMEMBERED = 10_000;
 const AFTER_REFUSAL = MINUTE;
-/** For a failure that stores no pause of its own, such as a database's or `allow`'s. */
+/** For a failure that stores no hold, such as a database's or `allow`'s. */
 const AFTER_FAILURE = 10 * SECOND;
-/** How long a name is served before `allow` and the store are asked again. */
+/** How long a name is served, or turned away, before `allow` and the store are asked again. */
 const RECHECK = 10 * MINUTE;
 
-interface Surroundings {
+interface OnDemandDependencies {
   onDemand: OnDemand;
-  tls: SecureContextOptions;
   httpFallback: Solver;
   /** Whether the settings provide for this name. */
   isListed(name: string): boolean;
@@ -32,67 +32,63 @@ interface Surroundings {
   onFailure(error: AcmeError, alias?: string): void;
 }
 
-/** What follows from one configuration. */
-interface Period {
+/** What works with one configuration. */
+interface Session {
   config: Configuration;
   store: Store;
   renewals: OnDemandRenewals;
   context: Context;
 }
 
-/** The certificates of names that clients ask for: from memory, else from the store, else from the CA. */
 export class OnDemandCertificates {
-  readonly #around: Surroundings;
-  readonly #cache = new Cache<{ served: Served; recheckAt: number }>(CACHE_SIZE);
+  readonly #cache: CertificateCache;
+  readonly #dependencies: OnDemandDependencies;
   /** Until when a handshake for each name is turned away at once. */
-  readonly #refused = new Cache<number>(REMEMBERED);
-  readonly #failed = new Cache<number>(REMEMBERED);
+  readonly #refused = new LruMap<number>(REMEMBERED);
+  readonly #failed = new LruMap<number>(REMEMBERED);
   readonly #handshakes = new Map<string, Promise<Served | undefined>>();
   readonly #obtaining = new Map<string, Promise<Served>>();
-  readonly #adopting = new Map<string, Promise<void>>();
-  #period: Period | undefined;
+  readonly #adopting = new Map<string, Promise<unknown>>();
+  #session: Session | undefined;
 
-  constructor(around: Surroundings) {
-    this.#around = around;
+  constructor(cache: CertificateCache, dependencies: OnDemandDependencies) {
+    this.#cache = cache;
+    this.#dependencies = dependencies;
   }
 
   /** Orders and renews with these settings until the context's signal fires. After that, what is stored is still served. */
   async run(config: Configuration, store: Store, context: Context): Promise<void> {
-    if (!config.settings.enabled) {
-      this.#period = undefined;
-      return;
-    }
-    const caller = {
+    const callbacks = {
       isWanted: (name: string) => this.#isWanted(name),
-      onResult: (result: Result) => this.#handled(result, period),
+      onResult: (result: Result) => this.#takeResult(result, session),
       onError: (error: unknown, name?: string) => this.#report(toAcmeError(error), name),
-      httpFallback: this.#around.httpFallback,
+      httpFallback: this.#dependencies.httpFallback,
     };
-    const period: Period = { config, store, context, renewals: new OnDemandRenewals(config, store, caller, context) };
-    this.#period = period;
-    for (const memory of [this.#refused, this.#failed]) for (const name of memory.keys()) memory.delete(name);
-    await period.renewals.run();
+    const renewals = new OnDemandRenewals(config, store, callbacks, context);
+    const session: Session = { config, store, context, renewals };
+    this.#session = config.settings.enabled ? session : undefined;
+    this.#refused.clear();
+    this.#failed.clear();
+    await this.#session?.renewals.run();
     await Promise.all(this.#adopting.values());
   }
 
   /** For a handshake. It never throws or rejects. */
   find(serverName: string): Found {
-    const name = this.#cache.peek(serverName) ? serverName : attempt(() => hostName(serverName));
-    if (name === undefined || !this.#period || this.#around.isListed(name)) return undefined;
-    const known = this.#cache.get(name);
-    const isUsable = known && isCurrent(known.served.facts);
-    if (isUsable && isAhead(known.recheckAt)) return known.served;
-    if (isAhead(this.#refused.peek(name)) || isAhead(this.#failed.peek(name))) return known?.served;
-    const finding = share(this.#handshakes, name, () => this.ensure(name).catch(() => this.#cache.peek(name)?.served));
-    return isUsable ? known.served : finding;
+    const name = this.#cache.has(serverName) ? serverName : attempt(() => hostName(serverName));
+    if (name === undefined || !this.#session || this.#dependencies.isListed(name)) return undefined;
+    const { served, recheckAt } = this.#cache.use(name) ?? {};
+    const isUsable = served && isUnexpired(served.facts);
+    if ((isUsable && isAhead(recheckAt)) || isAhead(this.#refused.get(name)) || isAhead(this.#failed.get(name)))
+      return served;
+    const finding = share(this.#handshakes, name, () => this.ensure(name).catch(() => this.#cache.get(name)?.served));
+    return isUsable ? served : finding;
   }
 
   /** Asks `allow` whatever it said before, since the caller may have just signed the name up. */
   async ensure(text: string): Promise<Served> {
     const name = hostName(text);
-    const isWanted = await this.#isWanted(name).catch((error: unknown) => {
-      throw this.#fail(name, error);
-    });
+    const isWanted = await this.#isWanted(name).catch((error: unknown) => Promise.reject(this.#fail(name, error)));
     if (!isWanted) throw invalidInput(`${name} is not allowed a certificate on demand`);
     return share(this.#obtaining, name, () => this.#obtain(name));
   }
@@ -101,103 +97,88 @@ export class OnDemandCertificates {
   async changed(name: string): Promise<void> {
     this.#refused.delete(name);
     this.#failed.delete(name);
-    if (!this.#period || !(this.#cache.peek(name) || this.#obtaining.has(name))) return;
-    await this.#load(name, this.#period).catch((error: unknown) => this.#fail(name, error));
+    if (!this.#session || !(this.#cache.has(name) || this.#obtaining.has(name))) return;
+    await this.#load(name, this.#session).catch((error: unknown) => this.#fail(name, error));
   }
 
   async #isWanted(name: string): Promise<boolean> {
-    const isWanted = !this.#around.isListed(name) && (await isAllowed(this.#around.onDemand, name));
-    if (isWanted) this.#refused.delete(name);
-    else {
-      this.#refused.set(name, Date.now() + AFTER_REFUSAL);
-      this.#cache.delete(name);
+    if (this.#dependencies.isListed(name)) return false;
+    if (await isAllowed(this.#dependencies.onDemand, name)) {
+      this.#refused.delete(name);
+      return true;
     }
-    return isWanted;
+    this.#refused.set(name, Date.now() + AFTER_REFUSAL);
+    this.#cache.delete(name);
+    return false;
   }
 
   async #obtain(name: string): Promise<Served> {
-    const period = this.#period;
-    if (!period) throw invalidInput('nothing is ordered on demand while "enabled" is false');
-    const stored = await this.#load(name, period).catch((error: unknown) => {
-      throw this.#fail(name, error);
-    });
-    if (stored && isCurrent(stored.facts)) {
+    const session = this.#session;
+    if (!session) throw invalidInput('nothing is ordered on demand while "enabled" is false');
+    const stored = await this.#load(name, session).catch((error: unknown) => Promise.reject(this.#fail(name, error)));
+    if (stored && isUnexpired(stored.facts)) {
       this.#cache.set(name, { served: stored, recheckAt: Date.now() + RECHECK });
-      this.#adopt(name, period);
+      // The client need not wait for this.
+      const adopt = (): Promise<unknown> => session.renewals.adopt(name).catch((error) => this.#fail(name, error));
+      if (!session.context.signal?.aborted) void share(this.#adopting, name, adopt);
       return stored;
     }
-    const { error, renewAt, isHeldBack } = await period.renewals.renew(name);
+    const { error, renewAt, isHeldBack } = await session.renewals.renew(name);
     // New settings have cut the order short.
-    if (error?.code === 'aborted' && this.#period !== period) return this.#obtain(name);
-    const served = this.#cache.peek(name)?.served;
+    if (error?.code === 'aborted' && this.#session !== session) return this.#obtain(name);
+    const served = this.#cache.get(name)?.served;
     // A deploy hook may have failed, or our clock be wrong.
-    if (served && (!error || isCurrent(served.facts))) return served;
-    if (!error) throw this.#fail(name, cannotServe('its key is not in the store'));
+    if (served && (!error || isUnexpired(served.facts))) return served;
+    if (!error)
+      throw this.#fail(name, new Error('the stored certificate cannot be served: its key is not in the store'));
     const retryAt = isHeldBack && renewAt ? new Date(renewAt) : error.retryAt;
-    throw new AcmeError(error.code, error.message, { ...error, cause: error.cause, retryAt });
+    throw new AcmeError(error.code, error.message, { ...error, hint: error.advice, cause: error.cause, retryAt });
   }
 
-  /** The client need not wait for this. */
-  #adopt(name: string, { renewals, context }: Period): void {
-    if (context.signal?.aborted) return;
-    void share(this.#adopting, name, () =>
-      renewals.adopt(name).catch((error: unknown) => void this.#fail(name, error)),
-    );
-  }
-
-  async #handled({ alias: name, renewed, error, renewAt, isHeldBack }: Result, period: Period): Promise<void> {
-    if (renewed || this.#cache.peek(name) || this.#obtaining.has(name)) {
-      await this.#load(name, period).catch((cause: unknown) => error ?? this.#fail(name, cause));
+  async #takeResult({ alias: name, renewed, error, renewAt, isHeldBack }: Result, session: Session): Promise<void> {
+    if (renewed || this.#cache.has(name) || this.#obtaining.has(name)) {
+      await this.#load(name, session).catch((cause: unknown) => error ?? this.#fail(name, cause));
     }
     if (error) this.#fail(name, error, isHeldBack ? renewAt : undefined);
     else this.#failed.delete(name);
   }
 
-  /** Brings the cache into line with the store. Damaged files leave what we have in service. */
-  async #load(name: string, period: Period): Promise<Served | undefined> {
-    const pems = await period.store.readLive(name).catch((error: unknown) => this.#readOwn(name, period, error));
-    const { served: known, recheckAt = Date.now() + RECHECK } = this.#cache.peek(name) ?? {};
-    const served = pems && (pems.fullchain === known?.fullchain ? known : (this.#parse(name, pems, period) ?? known));
-    if (!served || served.facts.selfSigned) return void this.#cache.delete(name);
-    this.#cache.set(name, { served, recheckAt });
-    if (served !== known) this.#around.onCertificate(name, served.facts);
-    return served;
+  /** Brings the cache into line with the store. */
+  async #load(name: string, { store, config: { settings } }: Session): Promise<Served | undefined> {
+    const pems = await store.readLive(name).catch((error: unknown) => {
+      // While the database is down. This host's files have the names that it has worked on, and may be behind the cache.
+      const own = settings.store && (this.#cache.get(name)?.served ?? openReader(settings.certsDir).readLive(name));
+      return own || Promise.reject(error);
+    });
+    const known = this.#cache.get(name)?.served;
+    const entry = pems && this.#cache.load(name, () => pems, name);
+    if (!entry?.served || entry.served.facts.selfSigned) return void this.#cache.delete(name);
+    entry.recheckAt ??= Date.now() + RECHECK;
+    if (entry.served !== known) this.#dependencies.onCertificate(name, entry.served.facts);
+    return entry.served;
   }
 
-  /** While the database is down. This host's files have the names that it has worked on, and may be behind the cache. */
-  async #readOwn(name: string, { config: { settings } }: Period, error: unknown): Promise<KeyAndChain> {
-    if (!settings.store) throw error;
-    const own =
-      this.#cache.peek(name)?.served ?? (await openStore({ ...settings, store: undefined }, {}).readLive(name));
-    if (!own) throw error;
-    return own;
-  }
-
-  #parse(name: string, pems: KeyAndChain, { context }: Period): Served | undefined {
-    try {
-      const served = toServed(name, pems, this.#around.tls);
-      if (served.facts.names.includes(name)) return served;
-      throw new Error('it is for other names');
-    } catch (error) {
-      context.log.about(name).warn(cannotServe(error).message);
-      return undefined;
-    }
-  }
-
-  #fail(name: string, cause: unknown, retryAt = 0): AcmeError {
-    const error = toAcmeError(cause);
+  /** Reports the failure, and turns the name's handshakes away until its stored hold ends, or for a moment. */
+  #fail(name: string, cause: unknown, heldUntil = 0): AcmeError {
+    const [error, now] = [toAcmeError(cause), Date.now()];
     if (error.code === 'aborted') return error;
-    const now = Date.now();
-    this.#failed.set(name, Math.max(now + AFTER_FAILURE, Math.min(retryAt, now + RECHECK)));
+    this.#failed.set(name, Math.max(now + AFTER_FAILURE, Math.min(heldUntil, now + RECHECK)));
     this.#report(error, name);
     return error;
   }
 
   #report(error: AcmeError, name: string | undefined): void {
-    const { log } = this.#period?.context ?? {};
+    const log = this.#session?.context.log;
     if (log) (name ? log.about(name) : log).error(log.describe(error));
-    this.#around.onFailure(error, name);
+    this.#dependencies.onFailure(error, name);
   }
+}
+
+/** In the form that certificates use. Anybody can send any text as a server name, so this throws unless it is a host's. */
+function hostName(text: string): string {
+  const name = normalizeName(text);
+  if (!isWildcard(name) && !isIp(name)) return name;
+  throw invalidInput(`"${name}" is not a host's name, so it is not ordered on demand`);
 }
 
 /** No time that we hold is beyond the next recheck, unless the clock has been set back since. */

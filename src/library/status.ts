@@ -1,17 +1,20 @@
-// What `status()` reports. It only reads.
-import { attempt } from '../base/errors.ts';
+// Where a manager's certificates stand: what `status()` reports, and how its runs went.
+import { type AcmeError, attempt } from '../base/errors.ts';
 import { factsOf, readCertificate } from '../pki/certificate.ts';
-import { NEVER } from '../renewal/on-demand/agenda.ts';
-import { lastFailureOf } from '../renewal/on-demand/renewals.ts';
-import { listedAliases } from '../renewal/report/abandoned.ts';
+import { normalizeName } from '../pki/names.ts';
+import type { Report } from '../renewal/report/report.ts';
 import { readStatuses } from '../renewal/report/statuses.ts';
+import type { Result } from '../renewal/result.ts';
 import { choose } from '../renewal/run/batch.ts';
-import { Timetable } from '../renewal/scheduler/timetable.ts';
+import { daemonGap } from '../renewal/scheduler/daemon.ts';
+import { lastFailureOf } from '../renewal/scheduler/on-demand.ts';
+import { NEVER } from '../renewal/scheduler/scheduler.ts';
 import type { Configuration } from '../renewal/settings.ts';
+import { listedAliases } from '../renewal/settings.ts';
 import type { AgendaEntry, Store } from '../store/store.ts';
+import { isUnexpired } from './cache.ts';
 import { wildcardFor } from './listed.ts';
-import type { CertificateStatus, Page } from './manager-types.ts';
-import { isCurrent } from './served.ts';
+import type { CertificateStatus, Page } from './types.ts';
 
 const PAGE_SIZE = 100;
 
@@ -32,10 +35,11 @@ export async function statusOfPage(
 
 /** Of the certificates that are for this name, or will be. */
 export async function statusOfName(
-  name: string,
+  text: string,
   config: Configuration,
   store: Reader | undefined,
 ): Promise<CertificateStatus[]> {
+  const name = normalizeName(text);
   const specs = config.certificates.filter(({ names }) => names.includes(name) || names.includes(wildcardFor(name)));
   const listed = await listedStatuses(choose(config, [name, ...specs.map(({ alias }) => alias)]));
   const at = listed.length > 0 ? undefined : await store?.agenda.get(name);
@@ -43,7 +47,7 @@ export async function statusOfName(
 }
 
 async function listedStatuses(config: Configuration): Promise<CertificateStatus[]> {
-  const statuses = await readStatuses(config, Date.now(), new Timetable(config.settings.daemonAt).gap);
+  const statuses = await readStatuses(config, Date.now(), daemonGap(config.settings));
   return statuses.map(({ alias, names, state, notAfter, lastError }) => ({
     alias,
     names: [...names],
@@ -60,15 +64,45 @@ async function onDemandStatus({ alias, at }: AgendaEntry, store: Reader): Promis
   const stateOf = (): CertificateStatus['state'] => {
     if (!facts) return failure ? 'failing' : at === NEVER ? 'missing' : 'pending';
     if (at === NEVER) return 'disabled';
-    return !isCurrent(facts) ? 'expired' : failure ? 'failing' : 'valid';
+    return !isUnexpired(facts) ? 'expired' : failure ? 'failing' : 'valid';
   };
   const notAfter = facts && new Date(facts.notAfter);
-  return {
-    alias,
-    names: [alias],
-    state: stateOf(),
-    onDemand: true,
-    notAfter,
-    lastError: failure,
-  };
+  return { alias, names: [alias], state: stateOf(), onDemand: true, notAfter, lastError: failure };
+}
+
+/** Passes on each failure of a manager's runs once, and knows how each listed certificate last fared. */
+export class RunOutcomes {
+  readonly #onFailure: (error: AcmeError, alias?: string) => void;
+  /** By alias, and under `undefined` the failure of the last run as a whole, once one has ended. */
+  readonly #errors = new Map<string | undefined, AcmeError | undefined>();
+  readonly #waiting: (() => void)[] = [];
+
+  constructor(onFailure: (error: AcmeError, alias?: string) => void) {
+    this.#onFailure = onFailure;
+  }
+
+  reset(): void {
+    this.#errors.clear();
+  }
+
+  add({ alias, error }: Partial<Pick<Result, 'alias' | 'error'>>): void {
+    this.#errors.set(alias, error);
+    if (error) this.#onFailure(error, alias);
+    for (const resolve of this.#waiting.splice(0)) resolve();
+  }
+
+  end({ results, errors: [first, ...more], waitingFor }: Report): void {
+    // The reload command fails after its certificates' results are out.
+    for (const result of results) if (result.error !== this.#errors.get(result.alias)) this.add(result);
+    if (!waitingFor) this.add({ error: first });
+    for (const error of more) this.#onFailure(error);
+  }
+
+  /** Waits until a run has handled these certificates, or has ended without. */
+  async failureOf(aliases: readonly string[]): Promise<AcmeError | undefined> {
+    while (!this.#errors.has(undefined) && !aliases.every((alias) => this.#errors.has(alias))) {
+      await new Promise<void>((resolve) => this.#waiting.push(resolve));
+    }
+    return [...aliases, undefined].map((alias) => this.#errors.get(alias)).find(Boolean);
+  }
 }

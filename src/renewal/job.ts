@@ -9,14 +9,14 @@ import type { Configuration, Settings } from './settings.ts';
 /** How late a job may be before it counts as stopped. */
 const SLACK = 2 * DAY;
 
-type Called = Pick<Configuration, 'settings' | 'file' | 'selection'>;
+type JobSource = Pick<Configuration, 'settings' | 'file' | 'selection'>;
 
-/** Stands for the config file and the certificates chosen from it, whatever that file says. */
-export function jobId(config: Called, only: readonly string[] = []): string {
+/** A hash of the config file's path and of the certificates chosen from it. Editing the file does not change it. */
+export function jobId(config: JobSource, only: readonly string[] = []): string {
   return checksumOf(configOf(config), ...config.selection, ...only);
 }
 
-function configOf({ file, settings }: Called): string {
+function configOf({ file, settings }: JobSource): string {
   return file ? relative(settings.certsDir, file) : '';
 }
 
@@ -26,21 +26,21 @@ export class Job {
   readonly #log: RunLog;
   readonly #name: string;
   readonly #config: string;
-  readonly #call: string;
+  readonly #id: string;
   /** The others, as they were then. */
   readonly #others: [name: string, record: JobRecord][];
 
   /** Each config file, and each choice of certificates from it, has a rhythm of its own. */
-  constructor(config: Called & Pick<Configuration, 'umask'>, only: readonly string[] = []) {
+  constructor(config: JobSource & Pick<Configuration, 'umask'>, only: readonly string[] = []) {
     const { settings, umask } = config;
     this.#log = new RunLog(settings.certsDir, umask);
     this.#config = configOf(config);
-    this.#call = jobId(config, only);
+    this.#id = jobId(config, only);
     const jobs = this.#log.jobs();
-    const known = Object.keys(jobs).find((name) => jobs[name]?.call === this.#call);
+    const known = Object.keys(jobs).find((name) => jobs[name]?.call === this.#id);
     const earlier = nameInFormat1(settings, only);
     // A record that does not say whose it is goes to the first that runs.
-    this.#name = known ?? (jobs[earlier]?.call === undefined ? earlier : this.#call);
+    this.#name = known ?? (jobs[earlier]?.call === undefined ? earlier : this.#id);
     this.record = jobs[this.#name] ?? { times: [] };
     this.#others = Object.entries(jobs).filter(([name]) => name !== this.#name);
   }
@@ -95,7 +95,7 @@ export class Job {
   }
 
   save(change: Partial<JobRecord>): Promise<void> {
-    return this.#log.saveJob(this.#name, { ...change, config: this.#config, call: this.#call });
+    return this.#log.saveJob(this.#name, { ...change, config: this.#config, call: this.#id });
   }
 }
 

@@ -187,6 +187,10 @@ export interface Configuration extends Target {
   dnsProviders: DnsProvider[];
 }
 
+export function listedAliases({ certificates, rejected }: Pick<Configuration, 'certificates' | 'rejected'>): string[] {
+  return [...certificates, ...rejected].map(({ alias }) => alias);
+}
+
 export function lockFileOf({ lock, lockFile, lockSuffix }: Settings): string | undefined {
   if (!lock) return undefined;
   return lockSuffix ? `${lockFile}-${lockSuffix}` : lockFile;

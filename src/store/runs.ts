@@ -4,9 +4,11 @@ import * as v from 'valibot';
 import { Semaphore } from '../base/concurrency.ts';
 import { attempt } from '../base/errors.ts';
 import { tryJson } from '../base/json.ts';
+import { DAY } from '../base/time.ts';
 import { readBookkeeping, writeBookkeeping } from './files/bookkeeping.ts';
 
-const MAX_JOBS = 32;
+/** Beyond this many jobs, those that have stopped are forgotten. A job that may run again never is. */
+const MANY_JOBS = 32;
 
 const JobSchema = v.object({
   /** When it ran, oldest first. Runs that were close together count as one. */
@@ -14,7 +16,7 @@ const JobSchema = v.object({
   lastRun: v.optional(v.number()),
   /** Its config file, as seen from certs_dir. */
   config: v.optional(v.string()),
-  /** Stands for that file and the certificates chosen from it. What the file says may change. */
+  /** The job's id: a hash of that file's path and of the certificates chosen from it. */
   call: v.optional(v.string()),
   /** The certificates that it keeps. */
   aliases: v.optional(v.array(v.string())),
@@ -57,7 +59,7 @@ export class RunLog {
   saveJob(name: string, change: Partial<JobRecord>): Promise<void> {
     return this.#change(({ jobs: { [name]: job = { times: [] }, ...others }, ...runs }) => ({
       ...runs,
-      jobs: Object.fromEntries([...Object.entries(others).slice(1 - MAX_JOBS), [name, { ...job, ...change }]]),
+      jobs: { ...withoutStopped(others, change.lastRun), [name]: { ...job, ...change } },
     }));
   }
 
@@ -74,4 +76,12 @@ export class RunLog {
       writeBookkeeping(this.#file, `${JSON.stringify(change(this.#read()))}\n`, this.#umask),
     );
   }
+}
+
+/** A call that has been made once may be a monthly job's first run, so it gets two months. Any other gets over a year. */
+function withoutStopped(jobs: Runs['jobs'], now = 0): Runs['jobs'] {
+  const mayRunAgain = ({ times, lastRun, notified }: JobRecord): boolean =>
+    now - Math.max(lastRun ?? 0, notified?.at ?? 0, ...times) < (times.length > 1 ? 400 : 66) * DAY;
+  const all = Object.entries(jobs);
+  return all.length < MANY_JOBS ? jobs : Object.fromEntries(all.filter(([, job]) => mayRunAgain(job)));
 }

@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import { beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
-import { Cache } from '../../src/library/cache.ts';
+import { LruMap } from '../../src/library/cache.ts';
 import { storeIn } from '../store/driver.ts';
 import { failureOf, until, validFor, workspace } from '../support/index.ts';
 import { serialIn } from '../support/library.ts';
@@ -239,11 +239,11 @@ describe('renewal', () => {
 });
 
 it('the cache forgets what was used least recently', () => {
-  const cache = new Cache(2);
+  const cache = new LruMap(2);
   for (const key of ['a', 'b']) cache.set(key, key);
-  cache.get('a');
+  cache.use('a');
   cache.set('c', 'c');
-  expect(cache.keys()).toEqual(['a', 'c']);
+  expect([...cache.keys()]).toEqual(['a', 'c']);
 });
 
 describe.each(['files', 'postgres'])('two managers on %s', (kind) => {

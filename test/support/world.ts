@@ -7,6 +7,7 @@ import { loadConfiguration } from '../../src/config/load.ts';
 import type { Report } from '../../src/renewal/report/report.ts';
 import { type RenewOptions, renew } from '../../src/renewal/run/run.ts';
 import { Daemon } from '../../src/renewal/scheduler/daemon.ts';
+import { WatchedSettings } from '../../src/renewal/scheduler/watched-settings.ts';
 import type { TestCa, TestCaOptions } from '../../src/testing/index.ts';
 import { preload, startCa } from './fault-site.ts';
 import { startService } from './servers.ts';
@@ -132,7 +133,7 @@ export class World extends Workspace {
       reports.push(report);
       onRun(report);
     };
-    await new Daemon().run(await this.#load('config.yaml'), { onRun: record }, context);
+    await new Daemon(await WatchedSettings.read(() => this.#load('config.yaml')), { onRun: record }).run(context);
     return reports;
   }
 

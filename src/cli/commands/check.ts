@@ -3,7 +3,7 @@ import { integer } from '../../config/types.ts';
 import { checkAlerts } from '../../diagnosis/alerts.ts';
 import { checkSetup } from '../../diagnosis/check.ts';
 import { Checklist } from '../../diagnosis/checklist.ts';
-import { httpForAlerts } from '../../renewal/report/tell-owner.ts';
+import { httpForAlerts } from '../../renewal/report/end-run.ts';
 import { Services } from '../../renewal/services.ts';
 import type { Invocation } from '../invocation.ts';
 

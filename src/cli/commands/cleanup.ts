@@ -1,4 +1,4 @@
-import { isInHookOf } from '../../renewal/report/end.ts';
+import { isInHookOf } from '../../renewal/report/end-run.ts';
 import type { Invocation } from '../invocation.ts';
 
 export async function run(invocation: Invocation): Promise<number> {

@@ -5,13 +5,15 @@ import type { Context } from '../../base/context.ts';
 import { AcmeError, attempt, explain } from '../../base/errors.ts';
 import { formatTime, MINUTE, SECOND } from '../../base/time.ts';
 import { passedSockets } from '../../challenges/listeners.ts';
+import { allOf } from '../../config/load.ts';
 import { type Address, formatAddress } from '../../net/address.ts';
-import { listedAliases } from '../../renewal/report/abandoned.ts';
-import { endUnstarted } from '../../renewal/report/end.ts';
+import { endUnstarted } from '../../renewal/report/end-run.ts';
 import type { Report } from '../../renewal/report/report.ts';
 import { Daemon } from '../../renewal/scheduler/daemon.ts';
-import { FULL_ROUND } from '../../renewal/scheduler/timetable.ts';
+import { FULL_ROUND } from '../../renewal/scheduler/scheduler.ts';
+import { type SourceFiles, WatchedSettings } from '../../renewal/scheduler/watched-settings.ts';
 import type { Configuration } from '../../renewal/settings.ts';
+import { listedAliases } from '../../renewal/settings.ts';
 import type { Invocation } from '../invocation.ts';
 import { summarize } from '../summary.ts';
 
@@ -20,31 +22,48 @@ const PATIENCE = 5 * MINUTE;
 
 export async function run(invocation: Invocation): Promise<number> {
   const { context } = invocation;
-  const daemon = new Daemon();
-  // One after another, so that the settings read last are the ones that stay.
-  let reading = Promise.resolve();
-  process.on('SIGHUP', () => {
-    reading = reading
-      .then(async () => void daemon.reconfigure(await invocation.loadUnattended()))
-      .catch((error: unknown) => context.log.error(`keeping the previous settings: ${explain(error)}`));
-  });
-  const config = await invocation.loadUnattended();
+  // Node ends a process at a SIGHUP that nobody listens for.
+  let onHangUp = (): void => {};
+  process.on('SIGHUP', () => onHangUp());
+  const settings: WatchedSettings = await WatchedSettings.read(
+    (sourceFiles) => reread(invocation, sourceFiles, settings.config),
+    (sourceFiles) => invocation.loadUnattended(sourceFiles),
+  );
+  onHangUp = () => void settings.refresh(context, 'on request');
+  const { config } = settings;
   const { daemonPidFile, daemonWaitFor } = config.settings;
   const removePidFile = daemonPidFile ? keepPidFile(daemonPidFile, context) : undefined;
   await passedSockets();
   if (listedAliases(config).length === 0) context.log.warn('there is no certificate to keep');
   if (daemonWaitFor) await waitForPort(daemonWaitFor, config, context);
-  const onConfiguration = (): void => context.log.info('reloaded the settings');
+  const onConfiguration = ({ warnings }: Configuration): void => {
+    context.log.info('reloaded the settings');
+    for (const warning of warnings) context.log.warn(warning);
+  };
   const onRun = (report: Report, nextAt: number): void => {
-    const [error] = report.errors;
     if (report.results.length > 0) summarize(report, context.log);
-    else if (error?.code === 'locked' && error.retryAt) context.log.info(error.message);
     context.log.info(`sleeping until ${formatTime(nextAt)}`);
   };
-  await daemon.run(config, { onConfiguration, onRun }, context);
+  await new Daemon(settings, { onConfiguration, onRun }).run(context);
   removePidFile?.();
   context.log.info('stopped');
   return 0;
+}
+
+/** Reading sets the process's umask, and wrong settings must not leave theirs behind. */
+async function reread(
+  invocation: Invocation,
+  sourceFiles: SourceFiles,
+  previous: Configuration,
+): Promise<Configuration> {
+  try {
+    const { config, errors } = await invocation.read('renewal', { sourceFiles });
+    if (errors.length > 0) throw allOf(errors);
+    return config;
+  } catch (error) {
+    process.umask(previous.settings.umask);
+    throw error;
+  }
 }
 
 /** For a health check, which fails by itself if the file cannot be written. Returns the function that removes it. */

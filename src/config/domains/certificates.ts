@@ -115,6 +115,7 @@ function listCertificates(
   const added = addedLine === undefined ? [] : [parseLine(addedLine, 'the new certificate', { isShell })];
   const mayBeMissing =
     !required || declared.length + added.length > 0 || (mayListNone && !placeOf('domainsTxt', layers));
+  for (const path of given ? [] : [settings.domainsTxt, `${settings.domainsTxt}.d`]) findings.sourceFiles?.add(path);
   const listed = [...(given ?? readDomainFiles(settings.domainsTxt, !mayBeMissing, isShell)), ...declared, ...added];
   const aliases = new Set(listed.map(({ alias }) => alias));
   for (const [alias, { where }] of tree.certificates) {

@@ -8,6 +8,10 @@ export class Report {
   readonly results: Result[] = [];
   /** Failures that belong to no one certificate. */
   readonly errors: AcmeError[] = [];
+  /** A daemon's run did not begin, since another run holds the lock. That is no failure. */
+  waitingFor: AcmeError | undefined;
+  /** A daemon's run left certificates out, since its settings have changed. */
+  isOutdated = false;
   readonly #log: Logger;
 
   constructor(log: Logger) {
@@ -30,7 +34,7 @@ export class Report {
   };
 }
 
-/** As text that may leave this machine. */
+/** With the secrets masked, since this text may leave the machine. */
 export function failuresOf(
   { errors, results }: { errors: readonly Error[]; results: readonly Result[] },
   log: Logger,

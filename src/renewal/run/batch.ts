@@ -23,6 +23,7 @@ export async function forEachCertificate(
   handle: (spec: CertificateSpec) => Promise<Result>,
   onResult: (result: Result) => void,
   { log, signal }: Context,
+  shouldStop = (): boolean => false,
 ): Promise<void> {
   const failure = (alias: string, error: unknown): Result => ({ alias, renewed: false, error: toAcmeError(error) });
   for (const { alias, error } of rejected) onResult(failure(alias, error));
@@ -32,9 +33,9 @@ export async function forEachCertificate(
   let [done, stopped, hide] = [0, false, (): void => {}];
   const work = async (): Promise<void> => {
     for (const spec of queue) {
-      // With nothing due there is no waiting, and a manager's server would get no turn.
+      // With nothing due, nothing here waits, and a manager's server would not get to answer a request.
       if (done > 0) await new Promise(setImmediate);
-      if (stopped || signal?.aborted) return;
+      if (stopped || signal?.aborted || shouldStop()) return;
       const result = await handle(spec).catch((error: unknown) => failure(spec.alias, error));
       onResult(result);
       stopped ||= result.error !== undefined && !settings.keepGoing;

@@ -12,7 +12,7 @@ import { type Handled, recordingFailure } from '../result.ts';
 import { Services } from '../services.ts';
 import type { CertificateSpec, Configuration } from '../settings.ts';
 import { forEachCertificate } from './batch.ts';
-import { withRunLock } from './frame.ts';
+import { withRunLock } from './run-lock.ts';
 
 /** Does for the live certificates all that follows a renewal. What fails stays owed, as it would then. */
 export function deployNow(config: Configuration, outer: Context): Promise<Report> {
@@ -35,7 +35,8 @@ async function deployOne(spec: CertificateSpec, services: Services): Promise<Han
   await inspect(spec, certificate);
   const { live, inspection } = certificate.state;
   const damage = inspection ? damageOf(inspection, live?.foreignCsr) : 'there is no certificate yet';
-  if (damage) throw new AcmeError('system', `nothing was deployed: ${damage}`, { hint: 'Run "acme renew".' });
+  if (damage)
+    throw new AcmeError('system', `nothing was deployed: ${damage}`, { hint: { command: 'Run "acme renew".' } });
   if (settings.hook.length > 0) refuseIfTakenAway(certificate);
   if (!hasDeploySettings(spec)) {
     context.log.warn('there is nothing to deploy it with; set reload, install or hook');
@@ -43,7 +44,7 @@ async function deployOne(spec: CertificateSpec, services: Services): Promise<Han
   const handled: Handled = { spec, certificate, result: { alias, renewed: false } };
   await recordingFailure(handled, context, async () => {
     await deploy(handled, services.hooks(spec), context, true);
-    // A renewal that is failing stays so.
+    // A deploy that passes says nothing about a renewal that is failing.
     if (!handled.result.error && !certificate.state.failure?.backOff) certificate.apply(passed);
   });
   return handled;
@@ -53,6 +54,6 @@ async function deployOne(spec: CertificateSpec, services: Services): Promise<Han
 function refuseIfTakenAway({ folder, state }: StoredCertificate): void {
   if (state.live?.foreignCsr || folder.has('privkey.pem')) return;
   throw new AcmeError('system', 'nothing was deployed: an earlier deploy has taken the key out of its folder', {
-    hint: 'Put it back, or try the deploy with a new certificate: "acme renew --force".',
+    hint: { command: 'Put it back, or try the deploy with a new certificate: "acme renew --force".' },
   });
 }

@@ -5,12 +5,13 @@ import { about, type Context } from '../../base/context.ts';
 import { stagingTwinOf } from '../issue/other-cas.ts';
 import { Job } from '../job.ts';
 import { type CertificateOptions, renewCertificate } from '../renew.ts';
+import type { DaemonRun } from '../report/end-run.ts';
 import type { Report } from '../report/report.ts';
 import type { Result } from '../result.ts';
 import { Services } from '../services.ts';
 import { accountStoreOf, type CertificateSpec, type Configuration } from '../settings.ts';
 import { choose, forEachCertificate } from './batch.ts';
-import { withRunLock } from './frame.ts';
+import { withRunLock } from './run-lock.ts';
 
 export interface RenewOptions
   extends Pick<CertificateOptions, 'force' | 'revalidate' | 'isOneOff' | 'honorDeployHolds'> {
@@ -18,54 +19,45 @@ export interface RenewOptions
   /** Aliases. */
   only?: readonly string[];
   httpFallback?: Solver;
-  /** Called after the start-up hook, which may have rewritten the list. It changes the configuration in place. */
+  /** Called after the start-up hook, which may have rewritten the list. It may change the configuration in place. */
   relist?(): Promise<void>;
-  /** Hears of each certificate as soon as it has been handled. */
+  /** Called for each certificate as soon as it has been handled. */
   onResult?(result: Result): void;
-  /** From a caller that stays alive. Its runs are one job, though each handles only what is due. */
-  daemon?: {
-    /** The time to its next run. */
-    gap: number;
-    /** The certificates that failed before, and are not part of this run. */
-    stillFailing: readonly Result[];
-  };
+  daemon?: DaemonRun;
 }
 
 /** Never throws. Every failure is logged, is in the report, and has been passed on to whoever is to hear of it. */
 export function renew(config: Configuration, options: RenewOptions, outer: Context): Promise<Report> {
   const services = new Services(config, { command: 'sign_domains', httpFallback: options.httpFallback }, outer);
   const { clock, context } = services;
-  const job = new Job(config, options.daemon ? [] : options.only);
-  // Every plan asks for it, but only a corrected clock changes it.
+  const { daemon, only, dryRun } = options;
+  const job = new Job(config, daemon ? [] : only);
+  // Every plan asks for the gap, but only a corrected clock changes it.
   const gaps = new Map<unknown, number>();
-  const gap = (): number => options.daemon?.gap ?? cached(gaps, clock.fault, () => job.gapAfter(clock.now()));
-  const occasion = {
-    ...options,
-    clock,
-    gap,
-    configFile: config.file,
-    caProviders: config.caProviders,
-    lastRun: job.record.times.at(-1),
-  };
-  const monitored = options.dryRun
-    ? undefined
-    : { job, gap, isWhole: !options.only || !!options.daemon, daemon: options.daemon };
+  const gap = (): number => daemon?.gap ?? cached(gaps, clock.fault, () => job.gapAfter(clock.now()));
+  const { file: configFile, caProviders } = config;
+  const certificateOptions = { ...options, clock, gap, configFile, caProviders, lastRun: job.record.times.at(-1) };
+  const run = dryRun ? undefined : { job, gap, keepsAll: !only || !!daemon, daemon };
 
-  return withRunLock(config, services, monitored, async (report, remember) => {
+  return withRunLock(config, services, run, async (report, remember) => {
     await options.relist?.();
-    // A certificate whose settings are wrong may still have its command.
+    // A certificate whose settings are wrong may still own an `after_order` that is owed, so none is written off then.
     if (config.rejected.length === 0)
       await services.orderCommands.writeOffLost([config, ...config.certificates], context).catch(report.fail);
     await cleanUpAfterKill(config, services);
     await registerIfAsked(config, services);
-    const handle = options.dryRun
+    const handle = dryRun
       ? (spec: CertificateSpec) => dryRunOf(spec, config, options.force, services)
-      : (spec: CertificateSpec) => renewCertificate(spec, occasion, services).then(remember);
+      : (spec: CertificateSpec) => renewCertificate(spec, certificateOptions, services).then(remember);
     const onResult = (result: Result): void => {
       report.add(result);
       options.onResult?.(result);
     };
-    await forEachCertificate(choose(config, options.only), handle, onResult, context);
+    const isOutdated = (): boolean => {
+      report.isOutdated = daemon?.isOutdated() ?? false;
+      return report.isOutdated;
+    };
+    await forEachCertificate(choose(config, only), handle, onResult, context, isOutdated);
   });
 }
 

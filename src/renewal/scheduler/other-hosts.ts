@@ -2,22 +2,20 @@
 import { checksumOf } from '../../base/checksum.ts';
 import type { Context } from '../../base/context.ts';
 import { attempt } from '../../base/errors.ts';
-import { readText } from '../../base/fs/disk.ts';
 import { keepListening } from '../../challenges/listeners.ts';
-import { Layout } from '../../store/layout.ts';
-import { openStore } from '../../store/open.ts';
+import { openReader, openStore } from '../../store/open.ts';
 import type { Report } from '../report/report.ts';
 import type { Configuration } from '../settings.ts';
 
-interface OtherHosts {
-  /** What this run orders or fetches is no news, though the store tells of it. */
+export interface OtherHosts {
+  /** The store also announces what this run orders or fetches, which must not cause another run. */
   follow(run: Promise<Report>): void;
   leave(): Promise<void>;
 }
 
 /**
- * Tells of each of our aliases that another host renews, since this host then owes a deploy, and answers their
- * challenges, since a load balancer may send the CA here.
+ * Reports each of our certificates that another host renews, since this host then has to deploy it. Also answers the
+ * other hosts' challenges, since a load balancer may send the CA here.
  */
 export async function joinOtherHosts(
   { settings, umask, certificates, secrets }: Configuration,
@@ -25,33 +23,29 @@ export async function joinOtherHosts(
   outer: Context,
 ): Promise<OtherHosts> {
   const log = outer.log.masking(secrets);
-  const store = openStore(settings, { umask });
+  const [store, files] = [openStore(settings, { umask }), openReader(settings.certsDir)];
   const watching = new AbortController();
-  const ours = new Set(certificates.map(({ alias }) => alias));
-  /** Stands for the chain that each alias had after its last run. */
-  const handled = new Map<string, string>();
+  /** A hash of the chain that each certificate had after its last run. */
+  const chains = new Map<string, string>();
   let running = Promise.resolve();
-  const tellIfNews = async (alias: string): Promise<void> => {
+  const reportIfNew = async (alias: string): Promise<void> => {
     await running;
-    if (watching.signal.aborted) return;
+    if (!chains.has(alias) || watching.signal.aborted) return;
     const live = await store.readLive(alias).catch(() => undefined);
-    const isNews = !live || checksumOf(live.fullchain) !== handled.get(alias);
-    if (isNews && !watching.signal.aborted) onRenewed(alias);
+    if (!live || checksumOf(live.fullchain) !== chains.get(alias)) onRenewed(alias);
   };
-  await store.watch((alias) => ours.has(alias) && tellIfNews(alias), { ...outer, log, signal: watching.signal });
+  await store.watch(reportIfNew, { ...outer, log, signal: watching.signal });
 
-  // A port that before_order frees is not ours to hold.
+  // A port that before_order frees belongs to another server between orders.
   const all = [settings, ...certificates.map((spec) => spec.settings)];
   const listening = all.filter(({ enabled, listen, beforeOrder }) => enabled && listen && !beforeOrder);
   const stopListening = await keepListening(listening, store.notes).catch((error: unknown) => {
     log.warn(`not answering other hosts' challenges: ${log.describe(error)}`);
   });
-  const chainOf = (alias: string): string | undefined =>
-    attempt(() => readText(new Layout(settings.certsDir, alias).live('fullchain.pem')));
   return {
     follow(run) {
       running = run.then(({ results }) => {
-        for (const { alias } of results) handled.set(alias, checksumOf(chainOf(alias)));
+        for (const { alias } of results) chains.set(alias, checksumOf(attempt(() => files.readLive(alias))?.fullchain));
       });
     },
     async leave() {
