@@ -85,8 +85,8 @@ async function refuseIfStored(store: Store, { accounts, certificates }: Plan, co
 async function fill(store: Store, { accounts, certificates }: Plan, context: Context): Promise<void> {
   for (const { key, url, ...name } of accounts) {
     await store.withAccount(name, context, async (stored) => {
-      await stored.saveKey(key);
-      if (url) await stored.saveAccount({ url, status: 'valid' });
+      await stored.save({ key });
+      if (url) await stored.save({ registration: { url, status: 'valid' } });
     });
   }
   for (const { alias, set, nextKey } of certificates) {

@@ -67,7 +67,6 @@ export async function renewCertificate(
             );
         };
         Object.assign(result, await issue([spec, fallback], certificate, planner, connect, context));
-        await lease.discardDrafts().catch((cause: unknown) => context.log.debug(context.log.describe(cause)));
       });
       planner.stopForcing();
       await planner.replan();

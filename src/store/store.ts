@@ -88,7 +88,8 @@ export interface StoredCertificate {
   save(): Promise<void>;
   /**
    * Saves, waits until nobody else works on this certificate, and reads its state and files afresh, since they may
-   * have renewed it meanwhile. The state is saved again before the lease ends. Leases do not nest.
+   * have renewed it meanwhile. Before the lease ends, the state is saved again, and every draft is removed but that
+   * of the order in the state. Leases do not nest.
    * With `ifBusy` it does not wait: if someone else has the lease, it returns what that does.
    */
   lease<T>(context: Context, task: (lease: Lease) => Promise<T>, ifBusy?: () => T): Promise<T>;
@@ -110,8 +111,6 @@ export interface Lease {
   stage(timestamp: number, contents: SetContents): Promise<void>;
   /** Makes a staged set live at one instant, and then applies and saves the transition. It confirms the lease. */
   publish(timestamp: number, transition: (state: State) => State): Promise<void>;
-  /** Removes drafts that got no certificate, except the one of the order in the state. */
-  discardDrafts(): Promise<void>;
 }
 
 /** What is live: nothing, something that is no certificate, or a certificate. */
@@ -155,6 +154,12 @@ export interface AccountName {
   keyFile?: string;
 }
 
+export interface AccountParts {
+  key?: string | null;
+  nextKey?: string;
+  registration?: Account;
+}
+
 export interface StoredAccount {
   /** This host's copy of the key, for messages. */
   readonly keyFile: string;
@@ -165,10 +170,9 @@ export interface StoredAccount {
   readonly isDeactivated: boolean;
   /** Takes over the account at another CA if there is none at this one. Returns whether it did. */
   inherit(directoryUrl: string): Promise<boolean>;
-  saveKey(pem: string): Promise<void>;
-  removeKey(): Promise<void>;
-  saveAccount(account: Account): Promise<void>;
-  saveNextKey(pem: string): Promise<void>;
+  /** Writes the parts that are given. A `key` of null removes the key. */
+  save(parts: AccountParts): Promise<void>;
+  /** Makes `nextKey` the key, once the CA has accepted it. */
   promoteNextKey(): Promise<void>;
   /** Sets the key and what is known of its account aside, to make room for a new one. Returns where the key is now. */
   retire(now: number): Promise<string>;

@@ -107,7 +107,6 @@ describe.each(['files', ...(hasPostgres() ? ['postgres' as const] : [])] as cons
     const leaving = left.lease(context, async (lease) => {
       await lease.draft({ 'privkey.pem': newKey() }, THEN);
       left.apply(withOrder(await lease.draft({ 'privkey.pem': key, 'cert.csr': csr }, THEN)));
-      await lease.discardDrafts();
       throw new Error('the CA is slow');
     });
     await expect(leaving).rejects.toThrow('the CA is slow');
@@ -156,8 +155,8 @@ describe.each(['files', ...(hasPostgres() ? ['postgres' as const] : [])] as cons
       store.withAccount(ACCOUNT, context, async (account) => {
         if (account.url) return account.key;
         keys.push(newKey());
-        await account.saveKey(keys[0]);
-        await account.saveAccount(REGISTERED);
+        await account.save({ key: keys[0] });
+        await account.save({ registration: REGISTERED });
         return account.key;
       });
     expect(await Promise.all([...stores, ...stores].map(register))).toEqual(Array(4).fill(keys[0]));
@@ -165,7 +164,7 @@ describe.each(['files', ...(hasPostgres() ? ['postgres' as const] : [])] as cons
 
     const seenBy = (store: Party) => store.withAccount(ACCOUNT, context, async (it) => [it.key, it.nextKey, it.url]);
     const next = newKey();
-    await one.withAccount(ACCOUNT, context, (account) => account.saveNextKey(next));
+    await one.withAccount(ACCOUNT, context, (account) => account.save({ nextKey: next }));
     expect(await seenBy(other)).toEqual([keys[0], next, REGISTERED.url]);
     await other.withAccount(ACCOUNT, context, (account) => account.promoteNextKey());
     expect(await seenBy(one)).toEqual([next, undefined, REGISTERED.url]);
@@ -173,7 +172,7 @@ describe.each(['files', ...(hasPostgres() ? ['postgres' as const] : [])] as cons
     const fresh = newKey();
     const kept = await one.withAccount(ACCOUNT, context, async (account) => {
       const file = await account.retire(THEN);
-      await account.saveKey(fresh);
+      await account.save({ key: fresh });
       return file;
     });
     expect([readFileSync(kept, 'utf8'), await seenBy(other)]).toEqual([next, [fresh, undefined, undefined]]);
@@ -181,7 +180,7 @@ describe.each(['files', ...(hasPostgres() ? ['postgres' as const] : [])] as cons
 
   test("an account at another CA is inherited, and a named one is not the default's", async () => {
     const [[one, other], key] = [await parties(), newKey()];
-    await one.withAccount(ACCOUNT, context, (account) => account.saveKey(key));
+    await one.withAccount(ACCOUNT, context, (account) => account.save({ key }));
     const next = { directoryUrl: 'https://next.test/directory' };
     expect(await other.withAccount(next, context, (account) => account.inherit(ACCOUNT.directoryUrl))).toBe(true);
     expect(await one.withAccount(next, context, async (account) => account.key)).toBe(key);

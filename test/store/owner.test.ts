@@ -47,8 +47,8 @@ describe.skipIf(process.getuid?.() !== 0)('as root', () => {
     const store = storeIn(home.folder);
     await store.lock(context, async () => {
       await store.withAccount({ directoryUrl: 'https://ca.test/', name: 'named' }, context, async (account) => {
-        await account.saveKey(newKey());
-        await account.saveAccount({ url: 'https://ca.test/1', status: 'valid' });
+        await account.save({ key: newKey() });
+        await account.save({ registration: { url: 'https://ca.test/1', status: 'valid' } });
         expect(notTheirs(home)).toBe('');
       });
       const stored = await store.open('web/a', {}, context);

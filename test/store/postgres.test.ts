@@ -68,11 +68,13 @@ describe.skipIf(!hasPostgres())('PostgreSQL', () => {
   test('no private key is in the database in the clear, and another store_key opens nothing', async () => {
     const { host, query, settings } = await fleet();
     const [{ store, open }, key] = [host(), newKey()];
-    await store.withAccount({ directoryUrl: ORIGIN.ca }, context, (account) => account.saveKey(key));
+    await store.withAccount({ directoryUrl: ORIGIN.ca }, context, (account) => account.save({ key }));
     const stored = await open();
     await issue(stored, newSet(key));
     await stored.saveRolloverKey(key);
-    await stored.lease(context, (lease) => lease.draft({ 'privkey.pem': key }, THEN));
+    await stored.lease(context, async (lease) =>
+      stored.apply(withOrder(await lease.draft({ 'privkey.pem': key }, THEN))),
+    );
     const dump = JSON.stringify([await query('TABLE acme_certificates'), await query('TABLE acme_accounts')]);
     const blobs = dump.match(/[\w+/]{200,}/g) ?? [];
     expect(blobs).toHaveLength(4);
@@ -157,7 +159,9 @@ describe.skipIf(!hasPostgres())('PostgreSQL', () => {
     const [set, draftKey, rollKey, accountKey] = [newSet(), newKey(), newKey(), newKey()];
     const home = await treeWith(set);
     const alone = storeIn(home.folder);
-    await alone.withAccount({ directoryUrl: ORIGIN.ca, name: 'x' }, context, (account) => account.saveKey(accountKey));
+    await alone.withAccount({ directoryUrl: ORIGIN.ca, name: 'x' }, context, (account) =>
+      account.save({ key: accountKey }),
+    );
     const before = await alone.open(NAME, {}, context);
     await before.saveRolloverKey(rollKey);
     await before.lease(context, async (lease) => {
@@ -227,9 +231,9 @@ describe.skipIf(!hasPostgres())('PostgreSQL', () => {
     const { host, query } = await fleet();
     const [hosts, old, next] = [[host(), host()], newKey(), newKey()];
     const use = ({ store }, task) => store.withAccount({ directoryUrl: ORIGIN.ca }, context, task);
-    await use(hosts[0], (account) => account.saveKey(old));
+    await use(hosts[0], (account) => account.save({ key: old }));
     const [backup] = await query('SELECT sealed_files FROM acme_accounts');
-    await use(hosts[0], (account) => account.saveNextKey(next).then(() => account.promoteNextKey()));
+    await use(hosts[0], (account) => account.save({ nextKey: next }).then(() => account.promoteNextKey()));
     await hosts[1].open();
     await query('UPDATE acme_accounts SET sealed_files = $1', [backup.sealed_files]);
     for (const each of [hosts[first], host(), ...hosts]) expect(await use(each, async ({ key }) => key)).toBe(next);

@@ -56,7 +56,7 @@ async function update(
   context: Context,
 ): Promise<void> {
   const account = await updateAccount(session, { contact }, context);
-  await stored.saveAccount(account);
+  await stored.save({ registration: account });
   const listed = (addresses: readonly string[] = []): string =>
     addresses.map((address) => address.replace(/^mailto:/i, '')).join(', ');
   const [wanted, kept] = [listed(contact), listed(account.contact)];
@@ -85,6 +85,6 @@ async function deactivate(
   session: Session,
   context: Context,
 ): Promise<void> {
-  await stored.saveAccount(await updateAccount(session, { status: 'deactivated' }, context));
+  await stored.save({ registration: await updateAccount(session, { status: 'deactivated' }, context) });
   context.log.done(`deactivated the account ${session.url}`);
 }

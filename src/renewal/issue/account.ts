@@ -85,7 +85,7 @@ async function openAccount(opening: Opening, context: Context): Promise<OpenAcco
   const found = await lookUpAccount(transport, key, context);
   if (typeof found === 'object') {
     if (url && found.url !== url) context.log.warn(`the account key belongs to ${found.url}, not ${url}; using that`);
-    await stored.saveAccount(found);
+    await stored.save({ registration: found });
     return { transport, key, url: found.url, created: false };
   }
   if (url || found === 'closed') {
@@ -146,16 +146,16 @@ async function register(opening: Opening, existing: KeyObject | undefined, conte
       context.log.warn(`the old key is kept as ${await stored.retire(context.clock.now())}`);
     // Stored first: some bindings work only once, so an account whose key we lost could not be made again.
     const pem = await newAccountKey(settings);
-    await stored.saveKey(pem);
+    await stored.save({ key: pem });
     key = readKey(pem);
   }
   const registration = { acceptTerms: true, contact: settings.contact, externalAccount };
   const account = await createAccount(transport, key, registration, context).catch(async (error: unknown) => {
     // dehydrated takes a key for proof of an account, so none stays behind after a clear no.
-    if (!existing && !isTransient(error) && codeOf(error) !== 'aborted') await stored.removeKey();
+    if (!existing && !isTransient(error) && codeOf(error) !== 'aborted') await stored.save({ key: null });
     throw error;
   });
-  await stored.saveAccount(account);
+  await stored.save({ registration: account });
   context.log.done(`registered the account ${account.url}`);
   return { transport, key, url: account.url, created: true };
 }
@@ -185,7 +185,7 @@ export async function rollOverKey(
   context: Context,
 ): Promise<void> {
   const pem = stored.nextKey ?? (await newAccountKey(settings));
-  await stored.saveNextKey(pem);
+  await stored.save({ nextKey: pem });
   await changeKey(session, readKey(pem), context);
   await stored.promoteNextKey();
 }

@@ -1,12 +1,11 @@
 // Changes an account's files. layout.ts says where they are, and reads them.
 import { existsSync, promises as fs } from 'node:fs';
 import { basename, dirname } from 'node:path';
-import type { Account } from '../../acme/resources.ts';
 import { checksumOf } from '../../base/checksum.ts';
 import * as disk from '../../base/fs/disk.ts';
 import { ownerToKeep, refuseForeign } from '../../base/fs/owner.ts';
 import { AccountFiles, accountFolder, unusedName } from '../layout.ts';
-import type { AccountName, StoredAccount } from '../store.ts';
+import type { AccountName, AccountParts, StoredAccount } from '../store.ts';
 
 /** In the order in which to change them. The key is last, so that it is never found beside another account's URL. */
 export const ACCOUNT_FILES = [
@@ -42,23 +41,16 @@ export class FileAccount extends AccountFiles implements StoredAccount {
     return true;
   }
 
-  saveKey(pem: string): Promise<void> {
-    return this.write(this.keyFile, pem).then(this.onChange);
-  }
-
-  removeKey(): Promise<void> {
-    return disk.remove(this.keyFile).then(this.onChange);
-  }
-
-  async saveAccount({ url, ...info }: Account): Promise<void> {
-    await this.write(this.infoFile, `${JSON.stringify(info, null, 2)}\n`);
-    await this.write(this.idFile, `${JSON.stringify({ url })}\n`);
-    if (info.status === 'deactivated') await this.write(this.deactivatedFile, '');
+  async save({ key, nextKey, registration }: AccountParts): Promise<void> {
+    if (key !== undefined) await (key === null ? disk.remove(this.keyFile) : this.write(this.keyFile, key));
+    if (nextKey !== undefined) await this.write(this.nextKeyFile, nextKey);
+    if (registration) {
+      const { url, ...info } = registration;
+      await this.write(this.infoFile, `${JSON.stringify(info, null, 2)}\n`);
+      await this.write(this.idFile, `${JSON.stringify({ url })}\n`);
+      if (info.status === 'deactivated') await this.write(this.deactivatedFile, '');
+    }
     await this.onChange?.();
-  }
-
-  saveNextKey(pem: string): Promise<void> {
-    return this.write(this.nextKeyFile, pem).then(this.onChange);
   }
 
   /** Whether a rollover has replaced this key, so that a copy of the account which still has it is out of date. */

@@ -7,8 +7,8 @@ import { type Access, cannotWrite, entryAt, makeFolder, sync, temporaryName, wri
 import { ownerToKeep } from '../../base/fs/owner.ts';
 import { isRecord, tryJson } from '../../base/json.ts';
 import type { Layout } from '../layout.ts';
-import { mergeStates } from '../merge.ts';
 import { parseState, type State } from '../state.ts';
+import { mergeStates } from '../transitions.ts';
 import { createModeFor, type Grant } from './permissions.ts';
 
 /** Undefined if it is missing or cannot be read. */

@@ -96,7 +96,13 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
     const work = async (lock: HeldLock): Promise<T> => {
       this.#file.load();
       await this.#finishSwitches();
-      return thenAlways(task(this.#leaseOf(lock)), async () => lock.isHeld() && this.save());
+      return thenAlways(task(this.#leaseOf(lock)), async () => {
+        // Whoever has the lease now may be about to order with a draft of theirs.
+        if (!lock.isHeld()) return;
+        await this.save();
+        // The next run removes a draft that this cannot.
+        await sets.discardDrafts(this.paths, this.#inFlight()).catch(() => {});
+      });
     };
     const use = (lock: HeldLock): Promise<T> => this.#holding(lock, () => work(lock));
     return whenFree(() => takeShortLock(this.#leaseFile, this.#plain), use, context, ifBusy);
@@ -181,12 +187,7 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
         this.apply(transition);
         await this.grantAccess();
         await this.save();
-        await sets.discardDrafts(paths, this.#inFlight());
         await this.#store.announce(paths.alias);
-      },
-      discardDrafts: async () => {
-        // Whoever has the lease now may be about to order with theirs.
-        if (lock.isHeld()) await sets.discardDrafts(paths, this.#inFlight());
       },
     };
   }

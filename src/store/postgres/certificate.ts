@@ -6,10 +6,9 @@ import { AcmeError } from '../../base/errors.ts';
 import { SECOND } from '../../base/time.ts';
 import { readDraft } from '../files/reader.ts';
 import { keyAndCsrOf, type SetContents } from '../layout.ts';
-import { mergeStates } from '../merge.ts';
 import { isDeployOwed, parseState, type State } from '../state.ts';
 import type { CertificateFolder, Lease, StoredCertificate } from '../store.ts';
-import { received, sharedPart } from '../transitions.ts';
+import { mergeStates, received, sharedPart } from '../transitions.ts';
 import type { RowLease } from './lease.ts';
 import { compare, factsOfSet, inspectOwn, isInSync, mirrorRolloverKey, stageAt, stageShared } from './mirror.ts';
 import type { Rows, SharedSet, Summary } from './rows.ts';
@@ -82,7 +81,10 @@ export class SharedCertificate implements StoredCertificate {
     const work = async (files: Lease): Promise<T> => {
       await this.catchUp(await this.#rows.summary(this.#alias), files);
       [this.#lease, this.#hasLostLease] = [lease, false];
-      return thenAlways(task(this.#leaseOf(lease, files)), () => this.save()).finally(() => {
+      // The state comes first, so that the row never tells of an order whose key it has lost.
+      const finish = (): Promise<void> =>
+        this.save().then(() => this.#rows.keepOnlyDraft(lease, this.state.order?.timestamp).catch(() => {}));
+      return thenAlways(task(this.#leaseOf(lease, files)), finish).finally(() => {
         [this.#lease, this.#hasLostLease] = [undefined, lease.isLost];
       });
     };
@@ -121,12 +123,6 @@ export class SharedCertificate implements StoredCertificate {
           transition(this.state),
         );
         await files.publish(timestamp, transition);
-      },
-      discardDrafts: async () => {
-        await files.discardDrafts();
-        // The state first, so that the row never tells of an order whose key it has lost.
-        await this.save();
-        if (!lease.isLost) await rows.keepOnlyDraft(lease, this.state.order?.timestamp);
       },
     };
   }
