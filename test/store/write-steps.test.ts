@@ -3,6 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { DAY } from '../../src/base/time.ts';
 import { inParallel, NAME, Site, startCa } from '../support/fault-site.ts';
 import { keyMatches } from '../support/index.ts';
+import { memoryFolder } from '../support/memory-folder.ts';
 
 const FOLDER = `certs/${NAME}`;
 const PEMS = ['privkey.pem', 'cert.pem', 'chain.pem', 'fullchain.pem'];
@@ -41,7 +42,8 @@ describe.each([
     let next = 1;
     // Each lane has a CA to itself, so that it can count certificates, and starts every step from the same files.
     await inParallel([1, 2], 2, async () => {
-      const site = new Site(await startCa({ reuseAuthorizations: false }), { reload: 'cat certs/*/cert.pem >served' });
+      const ca = await startCa({ reuseAuthorizations: false });
+      const site = new Site(ca, { reload: 'cat certs/*/cert.pem >served' }, memoryFolder());
       await SCENARIOS[scenario](site);
       const isFirst = !site.exists(FOLDER);
       const parts = ['certs', 'accounts', 'www'].filter((part) => site.exists(part));

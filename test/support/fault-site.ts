@@ -22,8 +22,8 @@ export class Site extends Workspace {
   shift = 0;
   #settings: object;
 
-  constructor(ca: TestCa, settings: object = {}) {
-    super();
+  constructor(ca: TestCa, settings: object = {}, folder?: string) {
+    super(folder);
     this.ca = ca;
     this.#settings = { ca: ca.directoryUrl, accept_terms: true, wellknown: this.mkdir('www') };
     this.write({ 'domains.txt': `${NAME}\n`, 'root.pem': ca.rootCertificate }).set(settings);

@@ -12,7 +12,11 @@ export type Files = Record<string, string | Buffer>;
 
 /** A user's folder, which is also their home and the command's working directory. */
 export class Workspace {
-  readonly folder = tempFolder();
+  readonly folder: string;
+
+  constructor(folder = tempFolder()) {
+    this.folder = folder;
+  }
 
   path(...parts: string[]): string {
     return join(this.folder, ...parts);

@@ -10,6 +10,7 @@ import { Daemon } from '../../src/renewal/scheduler/daemon.ts';
 import { WatchedSettings } from '../../src/renewal/scheduler/watched-settings.ts';
 import type { TestCa, TestCaOptions } from '../../src/testing/index.ts';
 import { preload, startCa } from './fault-site.ts';
+import { memoryFolder } from './memory-folder.ts';
 import { startService } from './servers.ts';
 import { Workspace } from './workspace.ts';
 
@@ -40,7 +41,7 @@ export class World extends Workspace {
   #events: { time: number; act: () => unknown }[] = [];
 
   static async start(settings: object = {}, options: TestCaOptions = {}): Promise<World> {
-    const world = new World();
+    const world = new World(memoryFolder());
     world.ca = await world.startCa(options);
     const inbox = await startService(({ path, body }) => {
       if (path === '/heartbeat') world.heartbeats.push(world.now);
