@@ -125,6 +125,6 @@ async function validateTask(session: Session, task: Task, solving: Solving, cont
   if (result.status === 'valid') return context.log.info(`${nameOf(authorization)} passed ${proof.type}`);
   await solving.observer?.rejected(proof, JSON.stringify(failedChallenge(result) ?? result));
   const failure = authorizationFailure(result);
-  const isStale = failure.problem && solving.solver.sawPreviousValue?.(proof, failure.problem);
+  const isStale = failure.problem && solving.solver.wasTooEarly?.(proof, failure.problem);
   throw isStale ? new StaleProofError(failure.code, failure.message, { ...failure, hint: failure.advice }) : failure;
 }

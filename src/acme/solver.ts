@@ -29,7 +29,7 @@ export interface Solver {
   /** For a challenge type whose response is not the empty object. */
   response?(proof: Proof): object;
   /** @internal Whether the CA's resolver was behind ours. The proof then gets a new order, twice at most. */
-  sawPreviousValue?(proof: Proof, problem: Problem): boolean;
+  wasTooEarly?(proof: Proof, problem: Problem): boolean;
   /** Runs whatever happened before, even if `present` failed. */
   cleanUp(proof: Proof): Promise<void> | void;
 }

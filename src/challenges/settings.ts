@@ -13,6 +13,7 @@ export interface ChallengeSettings extends ProviderSettings {
   dnsNameservers: Address[];
   dnsResolvers: Address[];
   dnsTimeout?: number;
+  dnsSettle?: number;
 }
 
 export interface DnsWait {

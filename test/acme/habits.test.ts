@@ -170,8 +170,8 @@ test.each([
 ])('if the solver says %d times that the CA was behind, there are %i orders', async (times, orders) => {
   const { ca, obtain, solver, observer } = await setUp();
   ca.inject('validation', { problem: ERROR, times: Infinity });
-  const sawPreviousValue = (_, { detail }) => detail === ERROR.detail && ca.orders.length <= times;
-  await failureOf(obtain({ solver: { ...solver, sawPreviousValue } }));
+  const wasTooEarly = (_, { detail }) => detail === ERROR.detail && ca.orders.length <= times;
+  await failureOf(obtain({ solver: { ...solver, wasTooEarly } }));
   expect(ca.orders).toHaveLength(orders);
   expect(observer.rejected).toHaveBeenCalledTimes(orders);
 });

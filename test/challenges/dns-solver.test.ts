@@ -156,7 +156,7 @@ describe("the CA's cache", () => {
     const proof = proofFor(HOME);
     const problem = { type: 'urn:ietf:params:acme:error:unauthorized', detail };
     const run = runWith({ ...settings, dnsTimeout: 300 });
-    expect(await run.solve([proof], (solver) => solver.sawPreviousValue(proof, problem))).toBe(isBlamed);
+    expect(await run.solve([proof], (solver) => solver.wasTooEarly(proof, problem))).toBe(isBlamed);
   });
 });
 

@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { published } from '../../src/acme/solve.ts';
+import type { Solver } from '../../src/acme/solver.ts';
 import { Solvers } from '../../src/challenges/solvers.ts';
 import { memoryNotes } from '../../src/store/memory-notes.ts';
 import type { DnsServer } from '../support/dns-server.ts';
@@ -15,6 +16,7 @@ export const dnsSettings = (dns: DnsServer, others = {}) => ({
   dnsResolvers: [dns.address],
   dnsNameservers: [dns.address],
   dnsTimeout: 180_000,
+  dnsSettle: 0,
   ...others,
 });
 
@@ -27,6 +29,7 @@ export function runWith(settings: object, notes = memoryNotes(), context = testC
     messages: (level: string) =>
       context.records.filter((record) => record.level === level).map(({ message }) => message),
     cleanUpLeftovers: () => solvers.cleanUpLeftovers([choice], context),
+    use: (task: (solver: Solver) => Promise<void>) => solvers.use(choice, context, task),
     /** One round of challenges, with `validate` in the CA's place. */
     solve: (proofs: ReturnType<typeof proofFor>[], validate = (_solver) => undefined) =>
       solvers.use(choice, context, (solver) =>

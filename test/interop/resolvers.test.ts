@@ -71,7 +71,7 @@ describe.skipIf(!installed('pebble', 'unbound', 'named') || process.getuid?.() !
     const bind = await startBindResolver(root);
     const home = workspace({ 'domains.txt': HOME }).config(pebble.settings, duck.settings, {
       accept_terms: true,
-      dns: { provider: 'duckdns', resolvers: [bind.hostPort], timeout: 20 },
+      dns: { provider: 'duckdns', resolvers: [bind.hostPort], timeout: 20, settle: 0 },
     });
     await until(async () =>
       (await home.run('host', ['-t', 'NS', '-p', `${bind.address.port}`, HOME, '127.0.0.1'])).stdout.includes(
@@ -90,7 +90,7 @@ describe.skipIf(!installed('pebble', 'unbound', 'named') || process.getuid?.() !
     const home = workspace({ 'domains.txt': 'a.example.test' }).config(pebble.settings, {
       accept_terms: true,
       challenge: 'dns-01',
-      dns: { provider: 'cloudflare', resolvers: [bind.hostPort], timeout: 20 },
+      dns: { provider: 'cloudflare', resolvers: [bind.hostPort], timeout: 20, settle: 0 },
       cloudflare: { url: api.url, token: api.token },
     });
     const name = '_acme-challenge.a.example.test';
@@ -112,7 +112,7 @@ describe.skipIf(!installed('pebble', 'unbound', 'named') || process.getuid?.() !
     const home = workspace({ 'domains.txt': 'a.example.test b.example.test' }).config(pebble.settings, {
       accept_terms: true,
       challenge: 'dns-01',
-      dns: { provider: 'cloudflare', resolvers: [resolver.hostPort], timeout: 20 },
+      dns: { provider: 'cloudflare', resolvers: [resolver.hostPort], timeout: 20, settle: 0 },
       cloudflare: { url: api.url, token: api.token },
     });
     expect(await home.acme(['renew'])).toMatchObject({

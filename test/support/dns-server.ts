@@ -61,9 +61,9 @@ export class DnsServer {
     return `${this.address.host}:${this.address.port}`;
   }
 
-  /** For the `dns` key of config.yaml: sends every look-up here. */
+  /** For the `dns` key of config.yaml: sends every look-up here. It is one machine, so nothing has to settle. */
   get settings() {
-    return { resolvers: [this.hostPort], nameservers: [this.hostPort] };
+    return { resolvers: [this.hostPort], nameservers: [this.hostPort], settle: 0 };
   }
 
   /** Replaces a name's records of one type. `*.name` covers every name below it. */

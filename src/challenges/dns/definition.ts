@@ -58,6 +58,11 @@ export interface ProviderDefinition<Settings extends Declared = Declared> {
   /** What `dns.provider` calls it. */
   name: string;
   settings: Settings;
+  /**
+   * The default of `dns.settle`. Big hosts answer from many places under one address, so the one that the CA reaches
+   * can get a record later than the one that we reach.
+   */
+  settle: number;
   /** What is wrong beyond a missing setting, such as a missing program. Every run calls this, so it must be quick. */
   unmet?(options: Options<Settings>): AcmeError[];
   /** @internal Its `remove` may be asked for a record that a killed run added. */

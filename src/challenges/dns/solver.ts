@@ -1,8 +1,8 @@
 // dns-01 (RFC 8555 §8.4), and dns-account-01, which differs only in the record's name.
 import type { Proof, Solver } from '../../acme/solver.ts';
-import type { Context } from '../../base/context.ts';
+import { type Context, pause } from '../../base/context.ts';
 import { codeOf, explain, type Problem } from '../../base/errors.ts';
-import { formatDuration } from '../../base/time.ts';
+import { formatDuration, MINUTE, SECOND } from '../../base/time.ts';
 import { Resolver } from '../../net/resolver.ts';
 import type { Notes } from '../../store/store.ts';
 import type { OpenChallenges } from '../open-challenges.ts';
@@ -22,9 +22,12 @@ export interface DnsSolver extends Solver {
   removeLeftover(record: TxtRecord): Promise<void>;
 }
 
+/** The least settling time after the CA has missed a record once, and twice. After that the certificate fails. */
+const SETTLE_AFTER_MISS = [15 * SECOND, 2 * MINUTE];
+
 export async function withDnsSolver<T>(
   { challenge, dnsTimeout, separateChallenges }: ChallengeSettings,
-  { servers, placements, records, open, caCache }: DnsTools & { open: OpenChallenges; caCache: CaCache },
+  { servers, placements, records, settle, open, caCache }: DnsTools & { open: OpenChallenges; caCache: CaCache },
   context: Context,
   task: (solver: DnsSolver) => Promise<T>,
 ): Promise<T> {
@@ -32,8 +35,10 @@ export async function withDnsSolver<T>(
   // Someone who sets a time knows how slow their host is, whether or not we can watch it.
   const dnsWait = dnsTimeout === undefined ? DEFAULT_DNS_WAIT : { timeout: dnsTimeout, unansweredTimeout: dnsTimeout };
   const presented = new Map<Proof, TxtRecord>();
-  /** The proofs that the CA was asked to check, and whether its cache could explain a wrong value. */
-  const sentToCa = new Map<Proof, { mayBeCached: boolean }>();
+  /** The proofs that the CA was asked to check, each with the misses before it, and whether more time could help. */
+  const sentToCa = new Map<Proof, { misses: number; mayBeLate: boolean }>();
+  /** How many orders have failed because the CA did not see a record. */
+  let misses = 0;
   /** The claim on single-value slots. It is held to the end, since a hook clears its record after `cleanUp`. */
   let claim: Promise<() => Promise<void>> | undefined;
 
@@ -82,11 +87,26 @@ export async function withDnsSolver<T>(
       const after = formatDuration(clock.now() - start);
       log.warn(`cannot see the TXT record at ${record.name} after ${after} (${sighting.reason}); letting the CA try`);
     }
+    // For a record that we never saw, the time that we spent looking counts.
+    const waited = sighting?.status === 'visible' ? 0 : clock.now() - start;
+    const left = Math.max(settle * 2 ** misses, SETTLE_AFTER_MISS[misses - 1] ?? 0) - waited;
+    const why = misses > 0 ? ', since the CA missed it; if that happens often, raise dns.settle' : '';
+    if (left > 0) await pause(context, left, `for ${record.name} to reach all of its host's servers${why}`);
     const findTtl = async (): Promise<number | undefined> =>
       (sighting ?? (await findRecord(servers, places, signal))).ttl;
     const followsAnother = await caCache.waitOut(record, findTtl, context);
     await caCache.lookedUp(record, clock.now());
-    sentToCa.set(proof, { mayBeCached: followsAnother || sighting?.status === 'visible' });
+    // A record that its own servers still lacked is not just late, and a hook that does the waiting knows its host.
+    const mayBeLate = followsAnother || (sighting ? sighting.status !== 'missing' : records !== undefined);
+    sentToCa.set(proof, { misses, mayBeLate });
+  }
+
+  function wasTooEarly(proof: Proof, problem: Problem): boolean {
+    const sent = sentToCa.get(proof);
+    if (!sent?.mayBeLate || sent.misses === SETTLE_AFTER_MISS.length || !isMissingValue(problem)) return false;
+    // Several names of one order count as one miss.
+    misses = sent.misses + 1;
+    return true;
   }
 
   async function cleanUp(proof: Proof): Promise<void> {
@@ -107,7 +127,7 @@ export async function withDnsSolver<T>(
       present,
       wait,
       cleanUp,
-      sawPreviousValue: (proof, problem) => sentToCa.get(proof)?.mayBeCached === true && isWrongValue(problem),
+      wasTooEarly,
       find: async (proof, timeout) =>
         waitForRecord(servers, await possibleRecords(proof), { ...DEFAULT_DNS_WAIT, timeout }, context),
       async removeLeftover(record) {
@@ -121,9 +141,12 @@ export async function withDnsSolver<T>(
   }
 }
 
-/** Boulder says "Incorrect TXT record", and Pebble "Correct value not found". */
-function isWrongValue({ type, detail = '' }: Problem): boolean {
-  return type.endsWith(':incorrectResponse') || /incorrect TXT|correct value not found/i.test(detail);
+/** The CA got an answer without our value. A name server that failed to answer is another matter. */
+function isMissingValue({ type, detail = '' }: Problem): boolean {
+  const boulder = /incorrect TXT|no TXT record|NXDOMAIN looking up TXT/i;
+  const pebble = /correct value not found|unsuccessful response: 3\b/i;
+  const stepCa = /keyAuthorization does not match|TXT.*no such host/i;
+  return type.endsWith(':incorrectResponse') || [boulder, pebble, stepCa].some((words) => words.test(detail));
 }
 
 /** What DNS challenges are solved with. Certificates with the same settings share these, and so their look-ups. */
@@ -132,6 +155,8 @@ export interface DnsTools {
   placements: Placements;
   /** Without a provider, a hook sets the records. */
   records?: Records;
+  /** The least time between seeing a record and asking the CA. */
+  settle: number;
 }
 
 export async function createDnsTools(
@@ -146,5 +171,10 @@ export async function createDnsTools(
     plugged.find(({ name }) => name === settings.dnsProvider) ??
     (await builtIn?.create(optionsOf(builtIn, settings), { ...forProvider, resolver }));
   const records = provider && new Records(provider, open, { servers, resolver, notes });
-  return { servers, placements: new Placements(servers, provider), records };
+  return {
+    servers,
+    placements: new Placements(servers, provider),
+    records,
+    settle: settings.dnsSettle ?? builtIn?.settle ?? 0,
+  };
 }

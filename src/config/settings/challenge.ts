@@ -85,5 +85,10 @@ export const CHALLENGE = {
     about:
       'How long to wait for the record before letting the CA try; unset, 180 seconds, or 15 if no name server answers; 0 leaves waiting to the hook',
   },
+  dnsSettle: {
+    key: 'dns.settle',
+    type: t.wait,
+    about: "The least time between seeing the record and asking the CA; unset, the provider's own, or 0 with a hook",
+  },
   ...PROVIDER_ROWS,
 } as const satisfies Rows<ChallengeSettings>;

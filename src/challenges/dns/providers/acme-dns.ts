@@ -9,6 +9,8 @@ import { applyChange } from './change.ts';
 
 export const acmeDns = defineProvider({
   name: 'acme-dns',
+  // One server takes the update and answers the CA.
+  settle: 0,
   settings: {
     url: { key: 'acme_dns.url', kind: 'url', required: true, about: "The acme-dns server's API" },
     username: { key: 'acme_dns.username', kind: 'text', required: true, about: 'From its /register reply' },

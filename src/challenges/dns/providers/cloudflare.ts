@@ -3,7 +3,7 @@ import { KeyedQueue } from '../../../base/concurrency.ts';
 import { AcmeError } from '../../../base/errors.ts';
 import { parseJson, tryJson } from '../../../base/json.ts';
 import { maskerFor } from '../../../base/secrets.ts';
-import { MINUTE } from '../../../base/time.ts';
+import { MINUTE, SECOND } from '../../../base/time.ts';
 import { selfAndParents } from '../../../net/dns-name.ts';
 import type { Reply, Request } from '../../../net/http.ts';
 import { outage, retryAfter } from '../../../net/retry.ts';
@@ -13,6 +13,7 @@ import { applyChange } from './change.ts';
 
 export const cloudflare = defineProvider({
   name: 'cloudflare',
+  settle: 10 * SECOND,
   settings: {
     token: credential(
       'cloudflare.token',

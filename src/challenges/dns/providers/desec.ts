@@ -14,6 +14,8 @@ import { addAndRemove, applyChange, type Change, isApplied, nameWithin, valuesAf
 
 export const desec = defineProvider({
   name: 'desec',
+  // As long as deSEC's own certbot plug-in waits.
+  settle: 80 * SECOND,
   settings: {
     token: credential('desec.token', "A token that may write the domain's TXT records", 'DESEC_TOKEN'),
     url: { key: 'desec.url', kind: 'url', default: 'https://desec.io/api/v1', about: "deSEC's API" },

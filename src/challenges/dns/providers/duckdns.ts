@@ -1,4 +1,5 @@
 import { AcmeError } from '../../../base/errors.ts';
+import { SECOND } from '../../../base/time.ts';
 import { outage } from '../../../net/retry.ts';
 import { credential, defineProvider, type ProviderTools } from '../definition.ts';
 import type { DnsProvider } from '../provider.ts';
@@ -6,6 +7,7 @@ import { applyChange, type Change } from './change.ts';
 
 export const duckDns = defineProvider({
   name: 'duckdns',
+  settle: 10 * SECOND,
   settings: {
     token: credential('duckdns.token', 'The token shown on duckdns.org', 'DUCKDNS_TOKEN'),
     url: {

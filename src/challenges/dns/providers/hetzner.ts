@@ -15,6 +15,7 @@ import { addAndRemove, applyChange, type Change, isApplied, nameWithin, quoted }
 
 export const hetzner = defineProvider({
   name: 'hetzner',
+  settle: 15 * SECOND,
   settings: {
     token: credential('hetzner.token', 'A Read & Write API token of the project that holds the zone', 'HCLOUD_TOKEN'),
     url: { key: 'hetzner.url', kind: 'url', default: 'https://api.hetzner.cloud/v1', about: "Hetzner's Cloud API" },

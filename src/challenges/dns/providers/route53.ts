@@ -11,6 +11,8 @@ import { addAndRemove, applyChange, type Change, isApplied, valuesAfter } from '
 
 export const route53 = defineProvider({
   name: 'route53',
+  // `add` waits for Route 53 to confirm that all its servers have the record, but not every key may ask that.
+  settle: 10 * SECOND,
   settings: {
     accessKeyId: credential('route53.access_key_id', "An AWS access key's id", 'AWS_ACCESS_KEY_ID'),
     secretAccessKey: credential('route53.secret_access_key', 'Its secret', 'AWS_SECRET_ACCESS_KEY'),

@@ -1,10 +1,14 @@
 // Any DNS script of the user's own acme.sh.
+
 import { invalidInput } from '../../../../base/errors.ts';
+import { SECOND } from '../../../../base/time.ts';
 import { locateScript, type Script } from '../../../../hooks/acme-sh/locate.ts';
 import { defineProvider, errorsOf } from '../../definition.ts';
 
 export const acmeSh = defineProvider({
   name: 'acme.sh',
+  // As long as acme.sh waits at least.
+  settle: 20 * SECOND,
   settings: {
     home: { key: 'acme_sh.home', kind: 'path', about: 'The folder with acme.sh and dnsapi/; by default ~/.acme.sh' },
     api: { key: 'acme_sh.api', kind: 'text', required: true, about: "The script's name, such as dns_ovh" },
@@ -16,7 +20,7 @@ export const acmeSh = defineProvider({
   },
 });
 
-export function locateDnsScript({ home, api }: { home?: string; api: string }): Script {
+function locateDnsScript({ home, api }: { home?: string; api: string }): Script {
   const hint = 'Set acme_sh.api to the name of a DNS script, such as dns_ovh.';
   const name = /^(?:dns_)?(\w+)(?:\.sh)?$/.exec(api)?.[1];
   if (!name) throw invalidInput(`"${api}" is not the name of a DNS script`, hint);

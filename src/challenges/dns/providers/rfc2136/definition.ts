@@ -3,6 +3,8 @@ import { readKey, TSIG_ALGORITHMS } from './key-file.ts';
 
 export const rfc2136 = defineProvider({
   name: 'rfc2136',
+  // We look at every one of the zone's servers, and one's own are seldom more than one machine each.
+  settle: 0,
   settings: {
     server: { key: 'rfc2136.server', kind: 'server', required: true, about: 'The name server that takes updates' },
     zone: { key: 'rfc2136.zone', kind: 'word', about: 'The zone to update; by default the server is asked' },
