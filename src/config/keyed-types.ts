@@ -4,7 +4,7 @@ import { invalidInput } from '../base/errors.ts';
 import { tryJson } from '../base/json.ts';
 import { checkAt } from '../base/user-file.ts';
 import { normalizeName } from '../pki/names.ts';
-import type { Copy } from '../renewal/settings.ts';
+import type { AcmeShTarget, Copy } from '../renewal/settings.ts';
 import { SET_FILES } from '../store/layout.ts';
 import { mode, oneOf, path, type Type } from './types.ts';
 
@@ -45,4 +45,18 @@ export const copy = keyed('{ file, to, owner, group, mode }', (fields, dir): Cop
     group: group || undefined,
     mode: bits ? field('mode', mode, bits) : undefined,
   };
+});
+
+export const acmeShTarget = keyed('{ script, env_file }', (fields, dir): AcmeShTarget => {
+  const { script = '', env_file: envFile, ...others } = fields;
+  const [unknown] = Object.keys(others);
+  if (unknown)
+    throw invalidInput(`unknown key "${unknown.slice(0, 80)}"`, 'Use script, and put its variables in env_file.');
+  const name = /^(\w+)(?:\.sh)?$/.exec(script)?.[1];
+  if (!name)
+    throw invalidInput(
+      '"script" must be the name of a deploy script',
+      'Write: { script: synology_dsm, env_file: nas.env }',
+    );
+  return { script: name, envFile: envFile ? path.parse([envFile], dir) : undefined };
 });

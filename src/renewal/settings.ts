@@ -80,7 +80,14 @@ export interface Copy {
   mode?: number;
 }
 
+/** One of acme.sh's deploy scripts, and the file of variables that says where it deploys to. */
+export interface AcmeShTarget {
+  script: string;
+  envFile?: string;
+}
+
 export interface DeploySettings {
+  acmeShDeploy: AcmeShTarget[];
   install: Copy[];
   reload?: string;
 }

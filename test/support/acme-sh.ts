@@ -4,7 +4,7 @@ import { startService } from './servers.ts';
 import { workspace } from './workspace.ts';
 
 /** Our own imitation, with the habits of acme.sh that a caller must mind. */
-const PROGRAM = `#!/usr/bin/env sh
+export const ACME_SH = `#!/usr/bin/env sh
 DEFAULT_USER_AGENT=imitation
 _err() { echo "$1" >&2; return 1; }
 _debug() { [ -z "$DEBUG" ] || echo "$*" >&2; [ -z "$LOG_FILE" ] || echo "$*" >>"$LOG_FILE"; }
@@ -18,6 +18,8 @@ _saveaccountconf() { store "$ACCOUNT_CONF_PATH" "$1" "$2"; }
 _saveaccountconf_mutable() { _saveaccountconf "SAVED_$1" "$2"; }
 _readaccountconf_mutable() { load "$ACCOUNT_CONF_PATH" "SAVED_$1"; }
 _savedomainconf() { store "$DOMAIN_CONF" "$1" "$2"; }
+_savedeployconf() { _savedomainconf "SAVED_$1" "$2"; }
+_getdeployconf() { eval "[ -n \\"\\$$1\\" ] || $1=\\$(load \\"\\$DOMAIN_CONF\\" SAVED_$1)"; }
 _get() { curl --silent --fail --dump-header $HTTP_HEADER --user-agent "$USER_AGENT" "$1"; }
 if [ -n "$1" ]; then "$@"; else echo 'Usage: acme.sh COMMAND'; exit 2; fi
 `;
@@ -66,5 +68,5 @@ export async function startAcmeSh(dns: DnsServer, { api = 'dns_fake', single = f
 
 export function installAcmeSh(scripts: Record<string, string>) {
   const files = Object.entries(scripts).map(([api, text]) => [`dnsapi/${api}.sh`, text]);
-  return workspace({ 'acme.sh': PROGRAM, 'account.conf': "SAVED_FAKE_Token='theirs'\n", ...Object.fromEntries(files) });
+  return workspace({ 'acme.sh': ACME_SH, 'account.conf': "SAVED_FAKE_Token='theirs'\n", ...Object.fromEntries(files) });
 }

@@ -1,5 +1,5 @@
 import type { DeploySettings, FormatSettings, HookSettings, OcspSettings } from '../../renewal/settings.ts';
-import { copy } from '../keyed-types.ts';
+import { acmeShTarget, copy } from '../keyed-types.ts';
 import * as t from '../types.ts';
 import type { Rows } from './setting.ts';
 
@@ -35,6 +35,12 @@ export const DEPLOY = {
     type: t.list(copy),
     default: '',
     about: 'Copies to keep in step with the live files; {alias} in a path stands for the alias',
+  },
+  acmeShDeploy: {
+    key: 'acme_sh.deploy',
+    type: t.list(acmeShTarget),
+    default: '',
+    about: 'Deploy scripts of your own acme.sh, each with a file of its variables',
   },
   formats: {
     key: 'formats',

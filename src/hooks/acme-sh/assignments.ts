@@ -18,6 +18,7 @@ export interface Assignment {
   name: string;
   /** As it stands in the file, without its quotes: see `decodeSaved`. */
   value: string;
+  isExported?: boolean;
   /** Why a shell would have read the line otherwise. Each caller decides which flaws it can live with. */
   flaw?: keyof typeof FLAWS;
 }
@@ -42,10 +43,17 @@ export function* parseAssignments(text: string): Generator<Assignment> {
     if (scanner.take(BLANK_LINE)) continue;
     const sound = scanner.take(SOUND_LINE)?.groups?.assignments;
     if (sound) {
+      const isExported = /^\s*export\s/.test(sound);
       for (const [, name = '', word = ''] of sound.matchAll(new RegExp(ASSIGNMENT, 'g'))) {
         const pieces = word.match(new RegExp(PIECE, 'g')) ?? [];
         const isLiteral = !word.startsWith('~/') && pieces.every(isLiteralPiece);
-        yield { line, name, value: pieces.map(unquote).join(''), flaw: isLiteral ? undefined : 'shell-syntax' };
+        yield {
+          line,
+          name,
+          value: pieces.map(unquote).join(''),
+          isExported,
+          flaw: isLiteral ? undefined : 'shell-syntax',
+        };
       }
       continue;
     }
@@ -80,4 +88,11 @@ export function readEnvFile(file: string): Variables {
     }),
   );
   return Object.fromEntries(entries);
+}
+
+/** What `readEnvFile` reads back. */
+export function envFileText(variables: Variables): string {
+  return Object.entries(variables)
+    .map(([name, value]) => `${name}='${value.replaceAll("'", `'\\''`)}'\n`)
+    .join('');
 }

@@ -34,15 +34,19 @@ export async function prepareFolder(folder: string, given: Variables): Promise<V
   const origin = digest(JSON.stringify(Object.entries(given).sort()));
   // When the user's variables change, the saved ones are dropped: a script would prefer them to the new ones.
   const isCurrent = readText(join(folder, ORIGIN)) === origin;
-  // Some scripts look for a variable only where they saved it.
-  const seeds = Object.fromEntries(Object.entries(given).map(([name, value]) => [`SAVED_${name}`, value]));
-  const account = isCurrent ? readConf(folder, ACCOUNT_CONF) : seeds;
-  await writeConf(folder, ACCOUNT_CONF, account, given);
-  await writeConf(folder, DOMAIN_CONF, isCurrent ? readConf(folder, DOMAIN_CONF) : {}, given);
+  // Some scripts look for a variable only where they saved it: in either file, and a Le_ one under its plain name.
+  const seeds = Object.fromEntries(
+    Object.entries(given).map(([name, value]) => [name.startsWith('Le_') ? name : `SAVED_${name}`, value]),
+  );
+  const confs = [ACCOUNT_CONF, DOMAIN_CONF].map((file) => ({
+    file,
+    saved: isCurrent ? readConf(folder, file) : seeds,
+  }));
+  for (const { file, saved } of confs) await writeConf(folder, file, saved, given);
   if (!isCurrent) await writeFile(join(folder, ORIGIN), origin);
   // A token that the script has replaced with a newer one is left for it to read back.
   const isReplaced = (name: string, value: string): boolean =>
-    isPlain(value) && decodeSaved(account[`SAVED_${name}`] || value) !== value;
+    isPlain(value) && confs.some(({ saved }) => decodeSaved(saved[`SAVED_${name}`] || value) !== value);
   return Object.fromEntries(Object.entries(given).filter(([name, value]) => !isReplaced(name, value)));
 }
 

@@ -3,13 +3,20 @@ import type { State } from '../../store/state.ts';
 import { deployBegan, type Transition } from '../../store/transitions.ts';
 import type { CertificateSpec } from '../settings.ts';
 import type { DeployStep } from './step.ts';
+import { acmeShSteps } from './steps/acme-sh.ts';
 import { filesSteps } from './steps/files.ts';
 import { hookSteps } from './steps/hook.ts';
 import { ocspSteps } from './steps/ocsp.ts';
 import { reloadSteps } from './steps/reload.ts';
 
 /** In the order in which they run. A hook may move the key away, so whatever reads the key comes before it. */
-const STEP_KINDS: ((spec: CertificateSpec) => DeployStep[])[] = [filesSteps, hookSteps, ocspSteps, reloadSteps];
+const STEP_KINDS: ((spec: CertificateSpec) => DeployStep[])[] = [
+  filesSteps,
+  acmeShSteps,
+  hookSteps,
+  ocspSteps,
+  reloadSteps,
+];
 
 export function stepsOf(spec: CertificateSpec): DeployStep[] {
   return STEP_KINDS.flatMap((kind) => kind(spec));
