@@ -79,7 +79,7 @@ export class Hooks {
   }
 
   /** Runs a setting such as `reload`, the one kind of place where the user asks for a shell. */
-  async runShell(setting: string, command: string, context: Context): Promise<void> {
+  async runShell(setting: string, command: string, context: Context, more: Record<string, string> = {}): Promise<void> {
     const { env, variables, turn, timeout, stdout, configFile } = this.#options;
     const { runProcess } = await import('./process.ts');
     const shown = shownCommand(command);
@@ -90,7 +90,9 @@ export class Hooks {
       timeout,
       stdout,
     };
-    await turn.run(() => runProcess({ ...call, cwd: shellFolder(configFile), env: { ...env, ...variables } }, context));
+    await turn.run(() =>
+      runProcess({ ...call, cwd: shellFolder(configFile), env: { ...env, ...variables, ...more } }, context),
+    );
     context.log.done(`ran ${shown ?? setting}`);
   }
 

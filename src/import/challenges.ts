@@ -3,7 +3,7 @@ import { existsSync } from 'node:fs';
 import { isAbsolute, join } from 'node:path';
 import { explain, invalidInput } from '../base/errors.ts';
 import { SECOND } from '../base/time.ts';
-import { DEFAULT_DNS_WAIT } from '../challenges/settings.ts';
+import { builtInProvider } from '../challenges/dns/providers.ts';
 import { formatAddress } from '../net/address.ts';
 import { type ConfigValues, combine, GeneratedFile, type Translation } from './model.ts';
 
@@ -27,6 +27,8 @@ export function challengeOrTodo(
     return { settings: { challenge }, hooks: [], todos: [todo], isAnswered: false };
   }
 }
+
+const CHALLENGE_FOLDER = '/var/www/acme-challenge';
 
 export const HTTP_HINT = 'Set wellknown to the folder that your web server serves at /.well-known/acme-challenge/.';
 export const DNS_HINT = 'Set dns.provider, or a hook that sets the records; see docs/dns-providers.md.';
@@ -53,9 +55,15 @@ export function listener(host: string | undefined, port: string | number): Confi
   return { listen: formatAddress({ host: host ?? '', port: Number(port) }) };
 }
 
-/** How long the old client slept after setting a record. A time that we would wait in any case needs no setting. */
-export function dnsTimeout(seconds: string | undefined): ConfigValues {
-  return { 'dns.timeout': Number(seconds) * SECOND > DEFAULT_DNS_WAIT.unansweredTimeout ? Number(seconds) : undefined };
+/** The old client's nginx or Apache mode. `acme configure` makes the folder, and has the server serve it. */
+export function throughWebServer(webServer: 'nginx' | 'apache'): Partial<Translation> {
+  return { settings: { wellknown: CHALLENGE_FOLDER }, webServer };
+}
+
+/** The old client slept this long after setting a record. That is a least wait, so it never shortens our own. */
+export function withLeastWait(settings: ConfigValues, seconds: string | number | undefined): ConfigValues {
+  const ours = builtInProvider(String(settings['dns.provider']))?.settle ?? 0;
+  return { ...settings, 'dns.settle': Number(seconds) * SECOND > ours ? Number(seconds) : undefined };
 }
 
 /** `plain` and `secrets` are the provider's own settings, by the last part of their keys. */

@@ -7,7 +7,16 @@ type Listed = Pick<OldCertificate, 'alias' | 'set' | 'settings' | 'todos'>;
 
 const COMMANDS = ['before_order', 'after_order', 'reload'];
 /** At the top level, these would also apply to certificates that are added later. */
-const NEVER_SHARED = [...COMMANDS, 'install', 'hook', 'enabled', 'account', 'wellknown_by_name'];
+const NEVER_SHARED = [
+  ...COMMANDS,
+  'install',
+  'acme_sh.deploy',
+  'hook',
+  'hook_chain',
+  'enabled',
+  'account',
+  'wellknown_by_name',
+];
 
 export function domainsText(certificates: readonly Listed[]): string {
   const lines = certificates.map(({ alias, set: { names } }) =>

@@ -60,7 +60,11 @@ export class GeneratedFile {
   }
 }
 
-export type Value = string | number | boolean | string[] | GeneratedFile | Record<string, string> | Copy[];
+/** An entry of `acme_sh.deploy`. */
+export type DeployScript = { script: string; env_file: GeneratedFile | string };
+
+export type Value =
+  string | number | boolean | string[] | GeneratedFile | Record<string, string> | Copy[] | DeployScript[];
 
 /** Settings by their keys in config.yaml, with dots for nesting. */
 export type ConfigValues = Record<string, Value | undefined>;
@@ -72,12 +76,15 @@ export interface Translation {
   hooks: GeneratedFile[];
   /** What did not carry over, each with what to do about it. */
   todos: string[];
+  /** The old client edited this server's files for each challenge. We need `acme configure` to edit them once. */
+  webServer?: 'nginx' | 'apache';
 }
 
 export function combine(...parts: Partial<Translation>[]): Translation {
   return {
     settings: Object.assign({}, ...parts.map(({ settings }) => settings)),
     hooks: parts.flatMap(({ hooks }) => hooks ?? []),
-    todos: parts.flatMap(({ todos }) => todos ?? []),
+    todos: [...new Set(parts.flatMap(({ todos }) => todos ?? []))],
+    webServer: parts.find(({ webServer }) => webServer)?.webServer,
   };
 }

@@ -6,10 +6,21 @@ import { type AcmeError, explain, invalidInput, toAcmeError } from '../base/erro
 import { readConfiguration } from '../config/load.ts';
 import { nested } from './config-text.ts';
 import { chooseCopies } from './copies.ts';
-import { type ConfigValues, GeneratedFile, type OldAccount, type OldCertificate, type OldTree } from './model.ts';
+import {
+  type ConfigValues,
+  type DeployScript,
+  GeneratedFile,
+  type OldAccount,
+  type OldCertificate,
+  type OldTree,
+} from './model.ts';
+import { withScripts } from './shell-commands.ts';
 
 /** Its settings are complete, and have paths in place of generated files. */
-export type ImportedCertificate = Pick<OldCertificate, 'alias' | 'set' | 'nextKey' | 'settings' | 'todos'>;
+export type ImportedCertificate = Pick<
+  OldCertificate,
+  'alias' | 'set' | 'nextKey' | 'settings' | 'todos' | 'webServer'
+>;
 
 interface ImportedAccount extends OldAccount {
   directoryUrl: string;
@@ -52,9 +63,21 @@ export async function planImport(tree: OldTree, overrides: ConfigValues): Promis
       ...withPaths(old.settings, (file) => addFile(files, file)),
       install: copies,
     };
-    return { alias: old.alias, set: old.set, nextKey: old.nextKey, settings, todos: [...old.todos, ...todos] };
+    return { ...old, settings, todos: [...old.todos, ...stoppedServerTodo(old, sound), ...todos] };
   });
   return { certificates, accounts, generatedFiles: [...files.values()], skipped };
+}
+
+/** A pre hook that frees a port for one certificate also stops the server that another's web root needs. */
+function stoppedServerTodo({ settings }: OldCertificate, all: readonly OldCertificate[]): string[] {
+  const command = settings.before_order;
+  if (typeof command !== 'string') return [];
+  if (!settings.listen && !/\b(stop|quit|p?kill(all)?|down|pause)\b/.test(withScripts(command))) return [];
+  const others = all.filter((other) => other.settings.wellknown && other.settings.before_order !== command);
+  if (others.length === 0) return [];
+  return [
+    `its pre and post hooks run around all orders of a run. If they stop the web server, the web root of ${others.map(({ alias }) => alias).join(', ')} is not served in that run. Give this certificate a web root too, and remove those hooks.`,
+  ];
 }
 
 /** The key type is taken from the certificate, since another would make it due at once. */
@@ -76,8 +99,15 @@ async function checkSettings(names: string[], settings: ConfigValues): Promise<v
 }
 
 function withPaths(settings: ConfigValues, pathOf: (file: GeneratedFile) => string): ConfigValues {
+  const place = <T>(value: T | GeneratedFile): T | string => (value instanceof GeneratedFile ? pathOf(value) : value);
+  const isScripts = (key: string, _: unknown): _ is DeployScript[] => key === 'acme_sh.deploy';
   return Object.fromEntries(
-    Object.entries(settings).map(([key, value]) => [key, value instanceof GeneratedFile ? pathOf(value) : value]),
+    Object.entries(settings).map(([key, value]) => [
+      key,
+      value && isScripts(key, value)
+        ? value.map((entry) => ({ ...entry, env_file: place(entry.env_file) }))
+        : place(value),
+    ]),
   );
 }
 

@@ -1,6 +1,9 @@
 // Turns the old client's commands into the text of one of our settings, with the environment that they had.
+import { existsSync } from 'node:fs';
+import { attempt } from '../base/errors.ts';
 import { quote } from '../hooks/shell.ts';
 import { GeneratedFile } from './model.ts';
+import { readOldFile, relocate, type TreePlace } from './old-files.ts';
 
 export interface ScriptEnvironment {
   variables?: Record<string, string>;
@@ -13,11 +16,47 @@ export interface ScriptEnvironment {
 const CRON_PATH = ['/usr/bin', '/bin'];
 const SYSTEM_PATH = ['/usr/local/sbin', '/usr/local/bin', '/usr/sbin', '/sbin'];
 
+const absoluteFolders = (path: string): string[] => path.split(':').filter((folder) => folder.startsWith('/'));
+
 /** Restores the old client's PATH and umask. Under cron's PATH `service` is not found, and our umask hides files. */
-export function pathAndUmask(path = ''): string {
-  const folders = new Set([...path.split(':'), ...SYSTEM_PATH]);
-  const more = [...folders].filter((folder) => folder.startsWith('/') && !CRON_PATH.includes(folder));
-  return `umask 022; export PATH="$PATH":${quote(more.join(':'))}`;
+export function pathAndUmask(savedPath = ''): string {
+  // acme.sh puts its saved PATH first, so the user's own `nginx` wins over the system's.
+  const saved = absoluteFolders(savedPath).join(':');
+  return `umask 022; export PATH=${saved && `${quote(saved)}:`}"$PATH":${SYSTEM_PATH.join(':')}`;
+}
+
+/** The same PATH written out, for a file in which nothing is expanded. */
+export function wholePath(savedPath: string): string {
+  return [...new Set([...absoluteFolders(savedPath), ...CRON_PATH, ...SYSTEM_PATH])].join(':');
+}
+
+/** A command together with the text of each script that it names, to see which variables and files it uses. */
+export function withScripts(command: string): string {
+  const named = (command.match(/(?<![\w.])\/[^\s'";&|<>]+/g) ?? []).map(
+    (file) => attempt(() => readOldFile(file).toString()) ?? '',
+  );
+  return [command, ...named.filter((text) => !text.includes('\0') && !text.includes('-----BEGIN'))].join('\n');
+}
+
+const PROGRAM = /(?<=^\s*(?:(?:\/bin\/)?(?:ba)?sh +)?)\/[\w@+./-]+(?=\s|$)/;
+
+/** Only its program is moved with the tree: any other path may be meant for another machine, as with ssh or docker. */
+export function relocateCommand(place: TreePlace, command: string): string {
+  return command.replace(PROGRAM, (program) => quote(relocate(place, program)));
+}
+
+/** What a relocated command needs and will not find here. The command itself is not shown: it may hold a token. */
+export function commandTodos({ here, there }: TreePlace, label: string, command: string): string[] {
+  const program = PROGRAM.exec(command)?.[0];
+  const namesOldPlace = here !== there && withScripts(command).replaceAll(here, '').includes(`${there}/`);
+  return [
+    ...(program && !existsSync(program)
+      ? [`its ${label} runs ${program}, which does not exist here. Put it there, or correct the command.`]
+      : []),
+    ...(namesOldPlace
+      ? [`its ${label} names files in ${there}, which is ${here} on this machine. Correct that where it matters.`]
+      : []),
+  ];
 }
 
 /** Each command runs even if an earlier one fails, as under the old clients, and any failure is the script's. */
@@ -58,4 +97,11 @@ export function deployHook(commands: string | undefined): GeneratedFile[] {
 ${commands}
 `;
   return [new GeneratedFile('hooks/deploy.sh', text, 0o700)];
+}
+
+const RELOADS = { nginx: 'nginx -s reload', apache: 'apachectl graceful' };
+
+/** These work with and without systemd, and under any name of Apache's unit. */
+export function reloadCommandOf(server: string | undefined): string | undefined {
+  return server === 'nginx' || server === 'apache' ? RELOADS[server] : undefined;
 }

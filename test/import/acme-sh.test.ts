@@ -35,7 +35,6 @@ test('the account, the key, the copies and the commands go on as they were', asy
     Le_ReloadCmd: logging('reload $PWD $CERT_KEY_PATH $(cmp $Le_RealFullChainPath fullchain.cer)'),
     Le_PostHook: logging('post $CERT_PATH'),
     Le_RenewHook: logging('renew $CA_CERT_PATH $CERT_FULLCHAIN_PATH'),
-    Le_DeployHook: 'ssh,haproxy,',
   });
   service.write({ 'tls.key': old.privkey, 'tls.crt': old.fullchain });
   chmodSync(service.path('tls.crt'), 0o640);
@@ -63,9 +62,6 @@ test('the account, the key, the copies and the commands go on as they were', asy
     'renew @/ca.cer @/fullchain.cer',
     '',
   ]);
-  expect(tree.read('acme.sh.calls')).toBe(
-    `--home ${tree.folder} --deploy -d a.test --ecc --deploy-hook ssh --deploy-hook haproxy\n`,
-  );
 });
 
 test('a pre hook that certificates share runs once, unless it asks whose it is', async () => {
@@ -127,7 +123,7 @@ test('modes and settings carry over, or are listed', async () => {
   for (const note of [
     'a.test: the web root /srv/b does not exist',
     'mixed.test: its names use several modes (webroot, dns_cf)',
-    "nginx.test: acme.sh's nginx mode does not carry over",
+    'acme configure nginx nginx.test',
     'nginx.test: its .pfx file is no longer renewed',
     'notifications (slack) do not carry over',
   ]) {
@@ -173,7 +169,7 @@ test('a DNS script gives way to our provider, or goes on with just its own crede
     'e.test': { dnsProvider: 'acme-dns', acmeDnsUrl: 'https://auth.test', acmeDnsPassword: 's3cret-5' },
     'home.duckdns.org': { dnsProvider: 'duckdns', duckdnsToken: 's3cret-3' },
   });
-  expect(home.read('secrets/dns_example.env')).toBe(`EX_Key='s3cret'\\''$(2)'\nEX_Zone='7'\n`);
+  expect(home.read('secrets/dns_example.env')).toBe(`EX_Key='s3cret'\\''$(2)'\nEX_Zone='7'\nLe_Domain='c.test'\n`);
   expect(statSync(envFile).mode & 0o777).toBe(0o600);
   expect(result.stdout).toContain("f.test: acme.sh's dnsapi/dns_gone.sh was not found");
   expect(result.stdout + home.read('config.yaml')).not.toContain('s3cret');
@@ -190,10 +186,10 @@ test("a wait, a script of the user's own and part of a root's name carry over", 
   const { home, stdout } = await imported(tree);
   const settings = await readBack(home);
   expect(settings).toMatchObject({
-    'a.test': { acmeShApi: 'dns_mine', dnsTimeout: 60_000 },
+    'a.test': { acmeShApi: 'dns_mine', dnsSettle: 60_000 },
     'c.test': { preferredChain: root },
   });
-  expect(settings['b.test'].dnsTimeout).toBeUndefined();
+  expect(settings['b.test'].dnsSettle).toBeUndefined();
   expect(stdout).toContain('d.test: its chain does not lead to "isrg"');
 });
 

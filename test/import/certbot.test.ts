@@ -96,13 +96,14 @@ test('DNS credentials go into private files, and nowhere else', async () => {
   expect(result).toMatchObject(CLEAN);
   expect(result.stdout).toContain("key.test: Cloudflare's global API key does not carry over");
   expect(await readBack(home)).toMatchObject({
-    'a.test': { names: ['*.a.test'], challenge: 'dns-01', cloudflareToken: 's3cret-1', dnsTimeout: 600_000 },
+    'a.test': { names: ['*.a.test'], challenge: 'dns-01', cloudflareToken: 's3cret-1', dnsSettle: 600_000 },
     'b.test': { dnsProvider: 'cloudflare', cloudflareToken: 's3cret-2' },
     'c.test': { cloudflareToken: 's3cret-1' },
     'd.test': { dnsProvider: 'desec', desecToken: 's3cret-4' },
     'h.test': { dnsProvider: 'hetzner', hetznerToken: 's3cret-5' },
     'r.test': {
       rfc2136Server: { host: '::1', port: 53 },
+      dnsSettle: 60_000,
       rfc2136KeySecret: 's3cretAA',
       rfc2136KeyAlgorithm: 'hmac-sha512',
     },
@@ -117,12 +118,12 @@ test('DNS credentials go into private files, and nowhere else', async () => {
 
 test('a plug-in that does not carry over is listed, and each run reports it until it is replaced', async () => {
   const tree = certbotTree(ca);
-  tree.add('a.test', 'authenticator = nginx\ninstaller = nginx');
+  tree.add('a.test', 'authenticator = haproxy\ninstaller = nginx');
   tree.add('b.test');
   const { home, ...result } = await imported(tree);
   expect(result).toMatchObject(CLEAN);
-  expect(result.stdout).toContain("a.test: certbot's nginx plug-in does not carry over. Set wellknown");
-  expect(home.read('config.yaml')).toContain("# To do: certbot's nginx plug-in");
+  expect(result.stdout).toContain("a.test: certbot's haproxy plug-in does not carry over. Set wellknown");
+  expect(home.read('config.yaml')).toContain("# To do: certbot's haproxy plug-in");
 
   const renewal = await home.acme(['renew']);
   expect(renewal).toMatchObject({ code: 1, stderr: expect.stringMatching(/a\.test.*nothing is set up to answer/) });
@@ -133,7 +134,7 @@ test('a plug-in that does not carry over is listed, and each run reports it unti
 
 test('a certificate without a challenge is reported, whatever commands it has', async () => {
   const tree = certbotTree(ca);
-  tree.add('a.test', 'authenticator = nginx\nrenew_hook = echo deployed\npost_hook = true');
+  tree.add('a.test', 'authenticator = haproxy\nrenew_hook = echo deployed\npost_hook = true');
   const { home, stdout } = await imported(tree);
   expect(await home.acme(['renew'])).toMatchObject({ code: 1, stderr: expect.stringContaining('nothing is set up') });
   expect(home.read('config.yaml')).toContain('echo deployed');
@@ -148,7 +149,7 @@ test('a preferred profile is kept only where the CA is known to offer it, and a 
   tree.write({ 'renewal/b.test.conf': tree.read('renewal/b.test.conf').replace(ca.directoryUrl, LETS_ENCRYPT) });
   const { home, stdout } = await imported(tree);
   const { 'a.test': a, 'b.test': b } = await readBack(home);
-  expect([a.profile, b.profile, a.dnsTimeout]).toEqual([undefined, 'tlsserver', 60_000]);
+  expect([a.profile, b.profile, a.dnsSettle]).toEqual([undefined, 'tlsserver', 60_000]);
   expect(stdout).toContain('a.test: the preferred profile tlsserver does not carry over');
 });
 

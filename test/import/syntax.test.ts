@@ -78,5 +78,7 @@ test("a command has the old client's PATH and umask, although cron and acme have
   const home = workspace({ 'my bin/tool': '#!/bin/sh\numask\necho "$PATH"\n' });
   const text = script(['tool'], { path: `/usr/bin:${home.path('my bin')}:.` });
   const { stdout } = await run('sh', ['-c', `umask 077; ${text}`], { env: { PATH: '/usr/bin:/bin' } });
-  expect(stdout).toBe(`0022\n/usr/bin:/bin:${home.path('my bin')}:/usr/local/sbin:/usr/local/bin:/usr/sbin:/sbin\n`);
+  expect(stdout).toBe(
+    `0022\n/usr/bin:${home.path('my bin')}:/usr/bin:/bin:/usr/local/sbin:/usr/local/bin:/usr/sbin:/sbin\n`,
+  );
 });

@@ -36,7 +36,7 @@ export async function run(invocation: Invocation): Promise<number> {
   const written = await writeImport(plan, destination, process.env, context);
   const acme = invocation.has('--config') ? `acme --config ${quote(configFile)}` : 'acme';
   print(
-    [...outcome(plan, written), ...toDo(client, tree, plan), ...nextSteps(client, tree, acme)]
+    [...outcome(plan, written), ...toDo(client, tree, plan), ...nextSteps(client, tree, plan, acme)]
       .map(printable)
       .join('\n'),
   );
@@ -77,10 +77,16 @@ function toDo(client: Client, tree: OldTree, { certificates, skipped }: Plan): s
   return todos.length > 0 ? ['', 'To do:', ...todos.map((todo) => `  ${todo}`)] : [];
 }
 
-function nextSteps(client: Client, { stopCommands, folders }: OldTree, acme: string): string[] {
+function nextSteps(client: Client, { stopCommands, folders }: OldTree, { certificates }: Plan, acme: string): string[] {
+  const configure = ['nginx', 'apache'].flatMap((server) => {
+    const aliases = certificates.filter(({ webServer }) => webServer === server).map(({ alias }) => alias);
+    const why = `${client} edited ${server} for each renewal; these cannot renew until this has run once`;
+    return aliases.length > 0 ? `  ${acme} configure ${server} ${aliases.join(' ')}    # ${why}` : [];
+  });
   return [
     '',
     'Next:',
+    ...configure,
     `  ${acme} check`,
     `  ${acme} renew`,
     `  ${acme} init --cron    # prints the line for "crontab -e"`,

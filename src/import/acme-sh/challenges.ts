@@ -1,6 +1,5 @@
 // How acme.sh passes a certificate's challenges: Le_Webroot lists a "mode" for each name, such as a DNS script.
 import { attempt, invalidInput } from '../../base/errors.ts';
-import { locateDnsScript } from '../../challenges/dns/providers/acme-sh/definition.ts';
 import { readKey } from '../../challenges/dns/providers/rfc2136/key-file.ts';
 import { formatAddress } from '../../net/address.ts';
 import { isWildcard, normalizeName } from '../../pki/names.ts';
@@ -8,15 +7,17 @@ import {
   challengeOrTodo,
   DNS_HINT,
   dnsProvider,
-  dnsTimeout,
   HTTP_HINT,
   listener,
   type TranslatedChallenge,
+  throughWebServer,
   webRoots,
+  withLeastWait,
 } from '../challenges.ts';
-import { type ConfigValues, combine, GeneratedFile, type Translation } from '../model.ts';
-import { readOldText } from '../old-files.ts';
+import type { ConfigValues, Translation } from '../model.ts';
+import { findOldFile, readOldText, relocate, type TreePlace } from '../old-files.ts';
 import type { Conf, Installation } from './installation.ts';
+import { envFileFor, savedVariables } from './scripts.ts';
 
 export function translateMode(
   installation: Installation,
@@ -37,7 +38,10 @@ export function translateMode(
       case '':
         throw invalidInput('no mode is recorded (Le_Webroot)', hint);
       case 'webroot':
-        return webRoots(names, modeOf);
+        return webRoots(names, (name) => relocate(installation.place, modeOf(name)));
+      case 'nginx':
+      case 'apache':
+        return throughWebServer(kind);
       case 'standalone':
         return { settings: listener(address, values.get('Le_HTTPPort') ?? 80) };
       case 'alpn':
@@ -48,11 +52,7 @@ export function translateMode(
       case 'dns':
         throw invalidInput('its DNS records were set by hand', hint);
       default:
-        if (/^dns_(?!persist$)/.test(kind)) {
-          return combine(translateDnsApi(installation, kind, values), {
-            settings: dnsTimeout(values.get('Le_DNSSleep')),
-          });
-        }
+        if (/^dns_(?!persist$)/.test(kind)) return translateDnsApi(installation, kind, values);
         throw invalidInput(`acme.sh's ${kind} mode does not carry over`, hint);
     }
   });
@@ -80,7 +80,7 @@ function kindOf(mode: string): string {
 type Variables = Partial<Record<string, string>>;
 
 /** Our own provider takes over from these scripts, if the saved variables are ones that it works with. */
-const BUILT_IN = new Map<string, (saved: Variables) => ConfigValues | '' | undefined>([
+const BUILT_IN = new Map<string, (saved: Variables, place: TreePlace) => ConfigValues | '' | undefined>([
   ['dns_acmedns', acmeDns],
   [
     'dns_aws',
@@ -94,13 +94,14 @@ const BUILT_IN = new Map<string, (saved: Variables) => ConfigValues | '' | undef
   ['dns_nsupdate', nsupdate],
 ]);
 
-/** acme.sh's own variables, which a script may mention too. */
-const NOT_CREDENTIALS = /^(Le_|ACCOUNT_|LOG_|CERT_HOME$|USER_(PATH|AGENT)$|DEBUG$)/;
+/** Without --dnssleep, acme.sh sleeps this many seconds, and then looks for the record for up to this many. */
+const [DEFAULT_SLEEP, LONGEST_LOOK] = [20, 1200];
 
 function translateDnsApi(installation: Installation, api: string, own: Conf['values']): Partial<Translation> {
-  const saved = savedVariables(installation.conf.values, own);
-  const builtIn = BUILT_IN.get(api)?.(saved);
-  if (builtIn) return { settings: builtIn };
+  const saved = savedVariables(installation, own);
+  const sleep = own.get('Le_DNSSleep') ?? DEFAULT_SLEEP;
+  const builtIn = BUILT_IN.get(api)?.(saved, installation.place);
+  if (builtIn) return { settings: withLeastWait(builtIn, sleep) };
   if (api === 'dns_aws') {
     throw invalidInput(
       "an AWS instance's role does not carry over",
@@ -114,34 +115,27 @@ function translateDnsApi(installation: Installation, api: string, own: Conf['val
     );
   }
 
-  const { home } = installation;
-  const source = home && attempt(() => readOldText(locateDnsScript({ home, api }).file));
-  if (!home || source === undefined) {
+  const env = envFileFor(
+    installation,
+    'dnsapi',
+    api,
+    own,
+    Object.fromEntries([...own].filter(([name]) => name.startsWith('Le_'))),
+  );
+  if (!env) {
     throw invalidInput(
       `acme.sh's dnsapi/${api}.sh was not found`,
       'Set "dns.provider: acme.sh" and its settings, or import again with LE_WORKING_DIR set to the folder of acme.sh.',
     );
   }
-  // account.conf holds the credentials of every service, and a script gets only its own.
-  const words = new Set(source.match(/\w+/g));
-  const prefix = `${api.slice('dns_'.length).toUpperCase()}_`;
-  const lines = Object.entries(saved)
-    .filter(([name]) => (words.has(name) || name.startsWith(prefix)) && !NOT_CREDENTIALS.test(name))
-    .map(([name, value = '']) => `${name}='${value.replaceAll("'", `'\\''`)}'\n`);
-  const envFile = new GeneratedFile(`secrets/${api}.env`, lines.join(''));
+  const settings = dnsProvider('acme.sh', { home: installation.home, api, env_file: env.file }, {});
   return {
-    settings: dnsProvider('acme.sh', { home, api, env_file: envFile }, {}),
-    todos: lines.length > 0 ? [] : [`acme.sh saved no variables for ${api}. Put any that it needs into its env_file.`],
+    // Some of these hosts take a quarter of an hour to publish a record.
+    settings: { ...withLeastWait(settings, sleep), 'dns.timeout': own.has('Le_DNSSleep') ? undefined : LONGEST_LOOK },
+    todos: env.hasCredentials
+      ? []
+      : [`acme.sh saved no variables for ${api}. Put any that it needs into its env_file.`],
   };
-}
-
-/** A certificate's own win over the account's, and a plain name over its SAVED_ twin, as in the scripts. */
-function savedVariables(...confs: Conf['values'][]): Variables {
-  const entries = confs.flatMap((values) => [...values]);
-  return Object.fromEntries([
-    ...entries.flatMap(([name, value]) => (name.startsWith('SAVED_') ? [[name.slice('SAVED_'.length), value]] : [])),
-    ...entries.filter(([name]) => !name.startsWith('SAVED_')),
-  ]);
 }
 
 function acmeDns(saved: Variables): ConfigValues | undefined {
@@ -151,10 +145,13 @@ function acmeDns(saved: Variables): ConfigValues | undefined {
   return dnsProvider('acme-dns', { url, username, subdomain }, { password });
 }
 
-function nsupdate(saved: Variables): ConfigValues | undefined {
+function nsupdate(saved: Variables, place: TreePlace): ConfigValues | undefined {
   const { NSUPDATE_KEY: keyFile, NSUPDATE_SERVER: host = 'localhost', NSUPDATE_SERVER_PORT: port = '53' } = saved;
-  const key = keyFile && attempt(() => readKey({ keyAlgorithm: 'hmac-sha256', keySecret: readOldText(keyFile) }));
-  if (!key || saved.NSUPDATE_OPT) return undefined;
+  const key =
+    keyFile &&
+    attempt(() => readKey({ keyAlgorithm: 'hmac-sha256', keySecret: readOldText(findOldFile(place, keyFile)) }));
+  // The script can update several servers, and pass options to nsupdate. Our provider can do neither.
+  if (!key || saved.NSUPDATE_OPT || !/^[\w.:-]+$/.test(host)) return undefined;
   const server = formatAddress({ host, port: Number(port) });
   const plain = { server, zone: saved.NSUPDATE_ZONE, key_name: key.keyName, key_algorithm: key.keyAlgorithm };
   return dnsProvider('rfc2136', plain, { key_secret: key.keySecret });

@@ -1,90 +1,144 @@
+// acme.sh's commands, each with what acme.sh gave it. It evaluates them in its own shell, in the certificate's folder.
 import { dirname } from 'node:path';
-import { attempt } from '../../base/errors.ts';
+import { isSecretName } from '../../base/secrets.ts';
+import type { Variables } from '../../hooks/acme-sh/assignments.ts';
 import { quote } from '../../hooks/shell.ts';
 import type { PemFile, Translation } from '../model.ts';
-import { readOldFile } from '../old-files.ts';
-import { DEPLOYS_LATE, deployHook, script } from '../shell-commands.ts';
-import type { Conf } from './installation.ts';
-import { commandOf, type Installation } from './installation.ts';
+import {
+  commandTodos,
+  DEPLOYS_LATE,
+  deployHook,
+  reloadCommandOf,
+  relocateCommand,
+  script,
+  withScripts,
+} from '../shell-commands.ts';
+import type { Conf, Installation } from './installation.ts';
+
+export interface HookSource {
+  /** The certificate's .conf. */
+  values: Conf['values'];
+  /** Those of acme.sh's other certificates. */
+  others: readonly Conf['values'][];
+  domain: string;
+  /** In its old folder, which `install` keeps current. */
+  paths: Record<PemFile, string>;
+  accountUrl?: string;
+  directoryUrl: string;
+}
+
+const COMMANDS = {
+  Le_PreHook: 'pre hook',
+  Le_PostHook: 'post hook',
+  Le_RenewHook: 'renew hook',
+  Le_ReloadCmd: 'reload command',
+};
 
 /** Anything but words, quotes, plain variables, redirections, pipes and lists, which mean the same to every shell. */
 const MAY_NEED_BASH = /[^\w@+:,./ ;&|>'"$*-]|\|&|&>|\$['"]|\b(source|pushd|shopt|echo -e|RANDOM)\b/;
 
-const AROUND_THE_RUN =
-  'its pre and post hooks now run around all orders of a run. If they stop the web server, a certificate with a web root fails in that run and passes in the next. Give both the same kind of challenge.';
+/** These change with each renewal or each run of acme.sh, so the value that they have today would mislead. */
+const CHANGING = /^Le_(CertCreateTime|NextRenewTime|Link|Order|Vlist|Next_Domain_Key)/;
+/** What acme.sh's own variables are called. Only some are exported, but a command in its shell sees them all. */
+const ACME_SH_NAME = /^(_\w+|Le_\w+|(ACME|ACCOUNT|CA|CERT|CSR|DOMAIN|LE)_[A-Z_]+|domain)$/;
+const EXPORTED_NAME = /^(Le_Next_Domain_Key|ACME_(KEY_CHANGE|NEW_\w+|REVOKE_CERT|AGREEMENT|RENEWAL_INFO))$/;
 
-/** acme.sh runs each in the certificate's folder, whose files `install` keeps current. `others` are its other certificates. */
 export function translateHooks(
   installation: Installation,
-  values: Conf['values'],
-  domain: string,
-  paths: Record<PemFile, string>,
-  mayHaveHook: boolean,
-  others: readonly Conf['values'][],
+  source: HookSource,
+  challenge: { isAnswered: boolean; webServer?: string },
 ): Partial<Translation> {
+  const { values, others, domain, paths } = source;
+  const { conf, place, home, configHome } = installation;
   const folder = dirname(paths['cert.pem']);
-  const path = installation.conf.values.get('USER_PATH');
-  const files = {
+  const path = conf.values.get('USER_PATH');
+  const forAll = { LE_WORKING_DIR: home ?? configHome, LE_CONFIG_HOME: configHome };
+  const forCertificate = {
+    Le_Domain: domain,
+    Le_Alt: values.get('Le_Alt') ?? 'no',
+    DOMAIN_PATH: folder,
     CERT_PATH: paths['cert.pem'],
     CERT_KEY_PATH: paths['privkey.pem'],
     CA_CERT_PATH: paths['chain.pem'],
     CERT_FULLCHAIN_PATH: paths['fullchain.pem'],
   };
-  const commandIn = (name: string): string | undefined => {
-    const command = values.get(name)?.replace(/^no$/, '');
-    return command && installation.usesBash && MAY_NEED_BASH.test(command) ? `bash -c ${quote(command)}` : command;
+  // These are set only for a command that mentions them, to keep the config short. Credentials stay out of it.
+  const known: Variables = {
+    ...Object.fromEntries([...conf.values, ...values].filter(([name]) => !CHANGING.test(name) && !isCredential(name))),
+    ...(source.accountUrl && { ACCOUNT_URL: source.accountUrl }),
+    ACME_DIRECTORY: source.directoryUrl,
+    _ACME_IN_CRON: '1',
+    _ACME_IN_RENEWALL: '1',
+    _ACME_IS_RENEW: '1',
+    _main_domain: domain,
   };
-  // Its commands are evaluated inside acme.sh, so they also see the variables that it does not export.
-  const unexported = [
-    ...[...values].filter(([name]) => /^Le_(Real|Alt|Webroot|Keylength|API)/.test(name)),
-    ...Object.entries({ DOMAIN_PATH: folder, LE_WORKING_DIR: installation.home ?? installation.configHome }),
-  ];
-  const hook = (commands: (string | undefined)[], exported: Record<string, string>): string | undefined => {
-    const mentioned = unexported.filter(([name]) => commands.some((command) => command?.includes(name)));
-    return script(commands, {
-      folder,
-      path,
-      variables: { Le_Domain: domain, ...exported, ...Object.fromEntries(mentioned) },
-    });
-  };
+  const exported = Object.fromEntries(Object.entries(conf.exported).filter(([name]) => !isCredential(name)));
 
+  const written = (name: string): string => relocateCommand(place, values.get(name)?.replace(/^no$/, '') ?? '');
+  const commandIn = (name: string): string =>
+    installation.usesBash && MAY_NEED_BASH.test(written(name)) ? `bash -c ${quote(written(name))}` : written(name);
+  const run = (names: string[], isShared = false): string | undefined => {
+    const read = variablesReadBy(names.map((name) => withScripts(written(name))).join('\n'));
+    const mentioned = Object.fromEntries(Object.entries(known).filter(([name]) => read.includes(name)));
+    const variables = { ...exported, ...mentioned, ...forAll, ...(!isShared && forCertificate) };
+    return script(names.map(commandIn), { path, variables, folder: isShared ? undefined : folder });
+  };
   // Equal commands run once for all orders. `nginx -s stop` would fail the second time.
-  const aroundOrder = (name: string, exported: Record<string, string>): string | undefined => {
-    const isShared =
-      others.some((other) => other.get(name) === values.get(name)) && !isPerCertificate(values.get(name));
-    return isShared ? script([commandIn(name)], { path }) : hook([commandIn(name)], exported);
-  };
+  const aroundOrders = (name: string): string | undefined =>
+    run([name], others.some((other) => other.get(name) === values.get(name)) && !isPerCertificate(written(name)));
 
-  const deployHooks = values.get('Le_DeployHook')?.split(',').filter(Boolean) ?? [];
-  const deployArguments = deployHooks.flatMap((name) => ['--deploy-hook', name]);
-  const deploy = ['--deploy', '-d', domain, ...(folder.endsWith('_ecc') ? ['--ecc'] : []), ...deployArguments];
-  const deployCommand = deployHooks.length > 0 ? commandOf(installation, ...deploy) : undefined;
-  const post = aroundOrder('Le_PostHook', files);
-  // Its order is the reload command, the post hook, the renew hook and the deploy hooks.
-  const [early, late] = post && mayHaveHook ? [commandIn('Le_ReloadCmd')] : [undefined, commandIn('Le_ReloadCmd')];
-  const isAroundWebRoots = commandIn('Le_PreHook') && !hasWebRoot(values) && others.some(hasWebRoot);
+  const given = new Set(Object.keys({ ...known, ...forAll, ...forCertificate }));
+  const todos = Object.entries(COMMANDS).flatMap(([name, label]) => {
+    const lacking = written(name) ? lackedBy(written(name), given, installation, values) : [];
+    const todo = `its ${label} had ${lacking.join(', ')} from acme.sh, and no longer does. If it needs any, set or replace them in the command.`;
+    return [...commandTodos(place, label, written(name)), ...(lacking.length > 0 ? [todo] : [])];
+  });
+
+  const post = aroundOrders('Le_PostHook');
+  // acme.sh runs the reload command before the post hook. Of our places for a command, only a hook comes that early.
+  const reloadsEarly = post !== undefined && challenge.isAnswered;
+  if (post && !reloadsEarly && written('Le_ReloadCmd')) todos.push(DEPLOYS_LATE);
+  const reload = run([...(reloadsEarly ? [] : ['Le_ReloadCmd']), 'Le_RenewHook']);
   return {
     settings: {
-      before_order: aroundOrder('Le_PreHook', { Le_Alt: values.get('Le_Alt') ?? 'no' }),
+      before_order: aroundOrders('Le_PreHook'),
       after_order: post,
-      reload: hook([late, commandIn('Le_RenewHook'), deployCommand], files),
+      reload:
+        reload ?? (written('Le_ReloadCmd') ? undefined : script([reloadCommandOf(challenge.webServer)], { path })),
     },
-    hooks: deployHook(hook([early], files)),
-    todos: [...(post && late ? [DEPLOYS_LATE] : []), ...(isAroundWebRoots ? [AROUND_THE_RUN] : [])],
+    hooks: reloadsEarly ? deployHook(run(['Le_ReloadCmd'])) : [],
+    todos,
   };
 }
 
-function hasWebRoot(values: Conf['values']): boolean {
-  return /(^|,)\//.test(values.get('Le_Webroot') ?? '');
+function isCredential(name: string): boolean {
+  return name.startsWith('SAVED_') || (isSecretName(name) && !/^Le_(Real|Keylength|ForceNew)/.test(name));
+}
+
+/** Without those that the text sets itself. */
+function variablesReadBy(text: string): string[] {
+  const read = [...text.matchAll(/(?:\$\{?|(?:environ|env|getenv)\W{1,2})([A-Za-z_]\w*)/g)].map(
+    ([, name = '']) => name,
+  );
+  return [...new Set(read)].filter(
+    (name) => !new RegExp(`\\b${name}=(?!"?\\$\\{?${name}\\b)|\\b(for|read) +${name}\\b`).test(text),
+  );
+}
+
+/** The variables and functions that a command had from acme.sh, and does not get from us. */
+function lackedBy(command: string, given: Set<string>, { conf }: Installation, values: Conf['values']): string[] {
+  const variables = [
+    ...variablesReadBy(command).filter((name) => ACME_SH_NAME.test(name) || conf.values.has(name) || values.has(name)),
+    ...variablesReadBy(withScripts(command)).filter((name) => EXPORTED_NAME.test(name)),
+    // Any program that the command starts may read these.
+    ...Object.keys(conf.exported),
+  ];
+  const functions = command.match(/(?<=(?:^|[;&|(`\n])\s*)_[a-z]\w*(?=[\s;)]|$)/g) ?? [];
+  return [...new Set([...variables.filter((name) => !given.has(name)), ...functions])];
 }
 
 /** Whether a command, or a script that it names, uses a certificate's variables or the files in its folder. */
-function isPerCertificate(command = ''): boolean {
-  const named = (command.match(/(?<![\w.])\/[^\s'";&|<>]+/g) ?? []).map(
-    (file) => attempt(() => readOldFile(file).toString()) ?? '',
-  );
-  const texts = [command, ...named.filter((text) => text.startsWith('#!'))];
-  return (
-    texts.some((text) => /Le_[A-Z]|CERT_\w*PATH|DOMAIN_PATH|\.(cer|key)\b/.test(text)) || /PWD|pwd|\.\//.test(command)
-  );
+function isPerCertificate(command: string): boolean {
+  const usesVariables = /Le_[A-Z]|CERT_\w*PATH|DOMAIN_PATH|_main_domain|\.(cer|key)\b/.test(withScripts(command));
+  return usesVariables || /PWD|pwd|\.\//.test(command);
 }

@@ -3,17 +3,18 @@ import { existsSync } from 'node:fs';
 import { join, resolve } from 'node:path';
 import { attempt, invalidInput, messageOf } from '../../base/errors.ts';
 import { checkAt, checkWritten } from '../../base/user-file.ts';
-import { decodeSaved, FLAWS, parseAssignments } from '../../hooks/acme-sh/assignments.ts';
+import { decodeSaved, FLAWS, parseAssignments, type Variables } from '../../hooks/acme-sh/assignments.ts';
 import { quote } from '../../hooks/shell.ts';
 import { readKey } from '../../pki/keys.ts';
 import type { OldAccount } from '../model.ts';
-import { readOldFile, readOldText } from '../old-files.ts';
+import { oldAccount, readOldFile, readOldText, relocate, type TreePlace } from '../old-files.ts';
 
 export interface Installation {
   /** Has acme.sh itself, and dnsapi/. Undefined if that was not found. */
   home?: string;
   configHome: string;
   certHome: string;
+  place: TreePlace;
   /** account.conf. */
   conf: Conf;
   /** Its installer points it at bash if there is one, and its hooks then run there too. */
@@ -25,10 +26,13 @@ export function readInstallation(configHome: string, env: NodeJS.ProcessEnv): In
   const homes = [configHome, env.LE_WORKING_DIR, env.HOME && join(env.HOME, '.acme.sh'), '/usr/share/acme.sh'];
   const home = homes.find((folder) => folder && existsSync(join(folder, 'acme.sh')));
   const program = home && attempt(() => readOldFile(join(home, 'acme.sh')).toString('utf8', 0, 100));
+  // Its container image keeps the config there.
+  const place = { here: configHome, there: '/acme.sh' };
   return {
+    place,
     home: home && resolve(home),
     configHome,
-    certHome: resolve(configHome, conf.values.get('CERT_HOME') ?? '.'),
+    certHome: relocate(place, resolve(configHome, conf.values.get('CERT_HOME') ?? '.')),
     conf,
     usesBash: /^#!.*\bbash\b/.test(program ?? ''),
   };
@@ -45,35 +49,32 @@ export interface CaAccount extends OldAccount {
   values: Conf['values'];
 }
 
-export function readAccount({ configHome, conf }: Installation, directoryUrl: string): CaAccount {
+export function readAccount({ configHome, conf, place }: Installation, directoryUrl: string): CaAccount {
   if (!URL.canParse(directoryUrl)) throw invalidInput('its CA is not a URL');
   const { hostname, pathname } = new URL(directoryUrl);
   const host = resolve(configHome, conf.values.get('CA_HOME') ?? 'ca', hostname);
   // Before version 3, the path was not part of the folder's name.
   const folder =
     existsSync(join(host, 'account.key')) && !existsSync(join(host, pathname)) ? host : join(host, pathname);
-  const keyFile = resolve(folder, conf.values.get('ACCOUNT_KEY_PATH') ?? 'account.key');
+  const keyFile = relocate(place, resolve(folder, conf.values.get('ACCOUNT_KEY_PATH') ?? 'account.key'));
   const key = readKey(readOldFile(keyFile).toString(), keyFile);
   const { values } = readSharedConf(join(folder, 'ca.conf'));
-  const url = values.get('ACCOUNT_URL');
-  return {
-    key: key.export({ type: 'pkcs8', format: 'pem' }).toString(),
-    url: url && URL.canParse(url) ? url : undefined,
-    values,
-  };
+  return { ...oldAccount(key, values.get('ACCOUNT_URL')), values };
 }
 
 export interface Conf {
   /** An empty value is left out. */
   values: Map<string, string>;
+  /** The variables that the file exports, so that every program which acme.sh started had them. */
+  exported: Variables;
   /** About lines that the shell would have made more of. */
   todos: string[];
 }
 
 /** A certificate's own file throws at a damaged line, since any line may decide how the certificate is renewed. */
 export function readConf(file: string, onDamage: 'throw' | 'skip' = 'throw'): Conf {
-  const { values, todos }: Conf = { values: new Map(), todos: [] };
-  for (const { line, name, value, flaw } of parseAssignments(readOldText(file))) {
+  const { values, exported, todos }: Conf = { values: new Map(), exported: {}, todos: [] };
+  for (const { line, name, value, isExported, flaw } of parseAssignments(readOldText(file))) {
     const where = `${file}:${line}`;
     if (flaw === 'not-assignment') {
       todos.push(`${where} is not NAME='value', and was passed over. See whether the config needs it.`);
@@ -84,6 +85,7 @@ export function readConf(file: string, onDamage: 'throw' | 'skip' = 'throw'): Co
       checkAt(where, () => checkWritten(decodeSaved(value)));
       if (decodeSaved(value) === '') values.delete(name);
       else values.set(name, decodeSaved(value));
+      if (isExported && !flaw) exported[name] = value;
       if (flaw === 'shell-syntax')
         todos.push(`${where}: the $ or \` in ${name}, or other shell syntax, was kept as text. Write out its value.`);
     } catch (error) {
@@ -91,10 +93,10 @@ export function readConf(file: string, onDamage: 'throw' | 'skip' = 'throw'): Co
       todos.push(`${messageOf(error)}, so it was passed over. See whether the config needs it.`);
     }
   }
-  return { values, todos };
+  return { values, exported, todos };
 }
 
 /** A file that all certificates share need not exist, and a damaged line in it must not hold them all back. */
 function readSharedConf(file: string): Conf {
-  return existsSync(file) ? readConf(file, 'skip') : { values: new Map(), todos: [] };
+  return existsSync(file) ? readConf(file, 'skip') : { values: new Map(), exported: {}, todos: [] };
 }

@@ -8,10 +8,21 @@ import { rootNameOf } from '../../pki/certificate.ts';
 import { readKey } from '../../pki/keys.ts';
 import { sameNames } from '../../pki/names.ts';
 import { combine, type OldCertificate, type OldFiles, type OldTree, type PemFile, type Translation } from '../model.ts';
-import { accountOrTodo, copiesTo, mainNameFirst, readCertificateFiles, readOldFile } from '../old-files.ts';
+import {
+  accountOrTodo,
+  copiesTo,
+  findOldFile,
+  mainNameFirst,
+  readCertificateFiles,
+  readOldFile,
+  relocate,
+  successorOf,
+  type TreePlace,
+} from '../old-files.ts';
 import { listedNames, translateMode } from './challenges.ts';
 import { translateHooks } from './hooks.ts';
 import { type Conf, commandOf, type Installation, readAccount, readConf, readInstallation } from './installation.ts';
+import { translateDeployHooks } from './scripts.ts';
 
 const DEFAULT_CA = 'https://acme.zerossl.com/v2/DV90';
 
@@ -38,6 +49,9 @@ export function readTree(configHome: string, env: NodeJS.ProcessEnv): OldTree {
     })),
     todos: [
       ...conf.todos,
+      ...(Object.keys(conf.exported).some((name) => /^(https?|all)_proxy$/i.test(name))
+        ? ['account.conf names a proxy. If the CA is reached through it, set proxy.']
+        : []),
       ...(notifier ? [`acme.sh's notifications (${notifier}) do not carry over. Set notify_url.`] : []),
     ],
     stopCommands: [commandOf(installation, '--uninstall-cronjob')],
@@ -72,12 +86,15 @@ function readCertificate(
   const set = readCertificateFiles(paths);
   const listed = listedNames(values);
   const names = mainNameFirst(listed[0], set.names);
-  const directoryUrl = values.get('Le_API') ?? installation.conf.values.get('DEFAULT_ACME_SERVER') ?? DEFAULT_CA;
-  const { account, todos } = accountOrTodo(() => readAccount(installation, directoryUrl));
+  const server = values.get('Le_API') ?? installation.conf.values.get('DEFAULT_ACME_SERVER') ?? DEFAULT_CA;
+  const directoryUrl = successorOf(server) ?? server;
+  const { account, todos } = accountOrTodo(
+    () => attempt(() => readAccount(installation, directoryUrl)) ?? readAccount(installation, server),
+  );
   if (!sameNames(listed, names)) {
     todos.push(`acme.sh lists ${listed.join(' ')}, but the certificate's names were taken. Check domains.txt.`);
   }
-  const installed = installedCopies(values);
+  const installed = installedCopies(values, installation.place);
   // Some people publish the next key ahead of time, for DANE.
   const nextKey = values.get('Le_ForceNewDomainKey') === '1' ? readNextKey(`${paths['privkey.pem']}.next`) : undefined;
   const all = new Map([...installation.conf.values, ...(account?.values ?? []), ...values]);
@@ -90,11 +107,16 @@ function readCertificate(
     copies: [...installed.copies, ...copiesTo(paths)],
     ...combine(
       { todos: [...oddLines, ...todos, ...installed.todos] },
-      translateOrderSettings(all, directoryUrl),
+      translateOrderSettings(all, directoryUrl, installation.place),
       translatePreferredChain(all, set),
       challenge,
       { settings: { key_rollover: nextKey ? true : undefined } },
-      translateHooks(installation, values, domain, paths, challenge.isAnswered, others),
+      translateHooks(
+        installation,
+        { values, others, domain, paths, directoryUrl, accountUrl: account?.url },
+        challenge,
+      ),
+      translateDeployHooks(installation, values, paths['cert.pem']),
     ),
   };
 }
@@ -105,9 +127,9 @@ function readNextKey(file: string): string | undefined {
 }
 
 /** What `--install-cert` was given. */
-function installedCopies(values: Conf['values']): Pick<OldCertificate, 'copies' | 'todos'> {
+function installedCopies(values: Conf['values'], place: TreePlace): Pick<OldCertificate, 'copies' | 'todos'> {
   const [key, cert, chain, fullchain] = ['Key', 'Cert', 'CACert', 'FullChain'].map((kind) =>
-    values.get(`Le_Real${kind}Path`)?.replace(/^no$/, ''),
+    relocate(place, values.get(`Le_Real${kind}Path`)?.replace(/^no$/, '') ?? ''),
   );
   // One path for the certificate and its issuers gets both; otherwise the full chain is written last.
   const joined = cert === chain ? cert : undefined;
@@ -134,14 +156,15 @@ const UNSUPPORTED = {
 };
 
 /** `values` are those of account.conf, ca.conf and the certificate together. */
-function translateOrderSettings(values: Conf['values'], directoryUrl: string): Partial<Translation> {
+function translateOrderSettings(values: Conf['values'], directoryUrl: string, place: TreePlace): Partial<Translation> {
+  const bundle = values.get('CA_BUNDLE');
   const validTo = values.get('Le_Valid_To');
   const lifetime = /^\+(\d+[dh])$/.exec(validTo ?? '')?.[1];
   const hasOcsp = !PRESETS.some((ca) => ca.directoryUrl === directoryUrl && ca.noOcsp);
   return {
     settings: {
       contact: values.get('CA_EMAIL') ?? values.get('ACCOUNT_EMAIL'),
-      ca_bundle: values.get('CA_BUNDLE'),
+      ca_bundle: bundle && findOldFile(place, bundle),
       insecure: values.has('HTTPS_INSECURE') || undefined,
       key_renew: values.get('Le_ForceNewDomainKey') === '1' ? undefined : false,
       profile: values.get('Le_Certificate_Profile'),

@@ -9,62 +9,46 @@ import {
   challengeOrTodo,
   DNS_HINT,
   dnsProvider,
-  dnsTimeout,
   HTTP_HINT,
   listener,
   type TranslatedChallenge,
+  throughWebServer,
   webRoots,
+  withLeastWait,
 } from '../challenges.ts';
-import { type ConfigValues, GeneratedFile, type Translation } from '../model.ts';
-import { inSubshell, pathAndUmask } from '../shell-commands.ts';
+import type { ConfigValues, Translation } from '../model.ts';
+import { findOldFile, relocate } from '../old-files.ts';
 import { Options, readConfigObj, type Section, withoutPackage } from './config-files.ts';
+import { type Lineage, translateManualHooks } from './hooks.ts';
 
 export function translateAuthenticator(
-  options: Options,
+  lineage: Lineage,
   rootsByName: Section | undefined,
-  names: readonly string[],
   env: NodeJS.ProcessEnv,
 ): TranslatedChallenge {
+  const { options, place, names } = lineage;
   const plugin = withoutPackage(options.text('authenticator') ?? '');
   const prefersDns = /^dns/.test(options.text('pref_challs') ?? '');
   const isDns = names.some(isWildcard) || (plugin === 'manual' ? prefersDns : plugin.includes('dns'));
   const hint = isDns ? DNS_HINT : HTTP_HINT;
   return challengeOrTodo(isDns ? 'dns-01' : 'http-01', () => {
     if (plugin === '') throw invalidInput('no authenticator is recorded', hint);
-    if (plugin === 'manual') return { hooks: [manualHook(options, names, hint)] };
-    if (isDns) return translateDnsPlugin(plugin, options, env);
+    if (plugin === 'manual') {
+      if (!options.text('manual_auth_hook')) throw invalidInput('its challenges were answered by hand', hint);
+      return translateManualHooks(lineage);
+    }
+    if (isDns) return translateDnsPlugin(plugin, lineage, env);
+    if (plugin === 'nginx' || plugin === 'apache') return throughWebServer(plugin);
     if (plugin === 'standalone') {
       return { settings: listener(options.text('http01_address'), options.text('http01_port') ?? 80) };
     }
     if (plugin === 'webroot') {
-      return webRoots(names, (name) => rootsByName?.get(name)?.join(', ') ?? options.list('webroot_path').at(-1));
+      return webRoots(names, (name) =>
+        relocate(place, rootsByName?.get(name)?.join(', ') ?? options.list('webroot_path').at(-1) ?? ''),
+      );
     }
     throw invalidInput(`certbot's ${plugin} plug-in does not carry over`, hint);
   });
-}
-
-/** A hook of ours that calls certbot's two, and hands the output of the first to the second. */
-function manualHook(options: Options, names: readonly string[], hint: string): GeneratedFile {
-  const [auth, cleanup = 'true'] = [options.text('manual_auth_hook'), options.text('manual_cleanup_hook')];
-  if (!auth) throw invalidInput('its challenges were answered by hand', hint);
-  const text = `#!/bin/sh
-# Calls certbot's --manual-auth-hook and --manual-cleanup-hook with the variables that they expect.
-${pathAndUmask()}
-export CERTBOT_DOMAIN="$2" CERTBOT_TOKEN="$3" CERTBOT_VALIDATION="$4" CERTBOT_REMAINING_CHALLENGES=0
-export CERTBOT_ALL_DOMAINS=${names.map((name) => name.replace('*.', '')).join(',')}
-output="$0.$3.output"
-case "$1" in
-deploy_challenge)
-  ${inSubshell(auth)} > "$output"
-  ;;
-clean_challenge)
-  export CERTBOT_AUTH_OUTPUT="$(cat "$output")"
-  rm -f "$output"
-  ${inSubshell(cleanup)}
-  ;;
-esac
-`;
-  return new GeneratedFile('hooks/certbot-manual.sh', text, 0o700);
 }
 
 /** A plug-in's options by their short names: `api_token` for `dns_cloudflare_api_token`. */
@@ -82,13 +66,17 @@ const PLUGINS = new Map<string, (credentials: Credentials, env: NodeJS.ProcessEn
   ['dns-route53', (_, env) => route53(env)],
 ]);
 
+/** The seconds that a plug-in sleeps unless it is told otherwise, where that is longer than our own wait. */
+const DEFAULT_WAITS: Record<string, number> = { 'dns-rfc2136': 60 };
+
 const ROUTE53_POLICY = "allow its AWS key route53:ListResourceRecordSets, which certbot's sample policy leaves out.";
 
-function translateDnsPlugin(plugin: string, options: Options, env: NodeJS.ProcessEnv): Partial<Translation> {
+function translateDnsPlugin(plugin: string, { options, place }: Lineage, env: NodeJS.ProcessEnv): Partial<Translation> {
   const translate = PLUGINS.get(plugin);
   if (!translate) throw invalidInput(`certbot's ${plugin} plug-in does not carry over`, DNS_HINT);
   const keyOf = (name: string): string => `${plugin.replaceAll('-', '_')}_${name}`;
-  const file = options.text(keyOf('credentials'));
+  const named = options.text(keyOf('credentials'));
+  const file = named && findOldFile(place, named);
   const inFile = file ? readCredentials(file, '') : undefined;
   const get = (name: string): string | undefined => options.text(keyOf(name)) ?? inFile?.text(keyOf(name));
   const need = (name: string): string => {
@@ -97,7 +85,7 @@ function translateDnsPlugin(plugin: string, options: Options, env: NodeJS.Proces
     return value;
   };
   return {
-    settings: { ...translate({ get, need }, env), ...dnsTimeout(get('propagation_seconds')) },
+    settings: withLeastWait(translate({ get, need }, env), get('propagation_seconds') ?? DEFAULT_WAITS[plugin]),
     todos: plugin === 'dns-route53' ? [ROUTE53_POLICY] : [],
   };
 }

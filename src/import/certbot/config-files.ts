@@ -96,7 +96,7 @@ export function withoutPackage(name: string): string {
 
 function usualName(key: string): string {
   const name = withoutPackage(key).replace(/^-+/, '').replaceAll('-', '_');
-  return name === 'renew_hook' ? 'deploy_hook' : name;
+  return name.replace(/^renew_hook$/, 'deploy_hook').replace(/^preferred_challenges$/, 'pref_challs');
 }
 
 /** cli.ini has a flag on each line, in a looser syntax than the other files: no lists, and `=` is optional. */

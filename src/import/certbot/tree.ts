@@ -16,16 +16,24 @@ import {
   type PemFile,
   type Translation,
 } from '../model.ts';
-import { accountOrTodo, copiesTo, mainNameFirst, readCertificateFiles, readOldFile } from '../old-files.ts';
+import {
+  accountOrTodo,
+  copiesTo,
+  mainNameFirst,
+  oldAccount,
+  readCertificateFiles,
+  readOldFile,
+  successorOf,
+} from '../old-files.ts';
 import { translateAuthenticator } from './challenges.ts';
 import { Options, readCliIni, readConfigObj, type Section } from './config-files.ts';
 import { translateHooks } from './hooks.ts';
 
-/** Old renewal files still name this dead address, and certbot uses the current one in its place. */
-const LETS_ENCRYPT_V1 = 'https://acme-v01.api.letsencrypt.org/directory';
-
 export function readTree(tree: string, env: NodeJS.ProcessEnv): OldTree {
-  const cliIni = readCliIni(join(tree, 'cli.ini'));
+  const userConfig = env.XDG_CONFIG_HOME || join(env.HOME || '/root', '.config');
+  const cliIni = new Map(
+    [tree, join(userConfig, 'letsencrypt')].flatMap((folder) => [...readCliIni(join(folder, 'cli.ini'))]),
+  );
   const renewed = listFolder(join(tree, 'renewal')).flatMap((file) => /^([^.].*)\.conf$/s.exec(file)?.[1] ?? []);
   const live = listFolder(join(tree, 'live')).filter((name) => existsSync(join(tree, 'live', name, 'cert.pem')));
   return {
@@ -50,7 +58,9 @@ function readLineage(tree: string, name: string, cliIni: Section, env: NodeJS.Pr
   const recorded = new Options(sections.get(''), sections.get('renewalparams'));
   // cli.ini counts as the command line, which wins; but it does not say who issued this certificate.
   const options = new Options(sections.get(''), sections.get('renewalparams'), cliIni);
-  const directoryUrl = recorded.text('server')?.replace(LETS_ENCRYPT_V1, LETS_ENCRYPT) ?? LETS_ENCRYPT;
+  const server = recorded.text('server') ?? LETS_ENCRYPT;
+  const directoryUrl = successorOf(server) ?? server;
+  const place = { here: tree, there: /^(\/.*)\/live\/[^/]+\/[^/]+$/s.exec(recorded.text('cert') ?? '')?.[1] ?? tree };
 
   const pathOf = (kind: string): string => livePath(tree, recorded.text(kind) ?? join('live', name, `${kind}.pem`));
   const paths: Record<PemFile, string> = {
@@ -62,7 +72,7 @@ function readLineage(tree: string, name: string, cliIni: Section, env: NodeJS.Pr
   const set = readCertificateFiles(paths);
   const names = mainNameFirst(name, set.names);
   const { account, todos } = accountOrTodo(() => readAccount(tree, directoryUrl, recorded.text('account')));
-  const challenge = translateAuthenticator(options, sections.get('webroot_map'), names, env);
+  const challenge = translateAuthenticator({ options, place, names }, sections.get('webroot_map'), env);
   return {
     alias: name,
     set: { ...set, names },
@@ -74,7 +84,7 @@ function readLineage(tree: string, name: string, cliIni: Section, env: NodeJS.Pr
       translateOrderSettings(options, directoryUrl, env),
       translateProfile(options, directoryUrl),
       challenge,
-      translateHooks(tree, options, dirname(paths['cert.pem']), names, challenge.isAnswered),
+      translateHooks({ options, place, names }, dirname(paths['cert.pem']), challenge.isAnswered),
     ),
   };
 }
@@ -137,18 +147,22 @@ const RegistrationSchema = v.object({ uri: v.pipe(v.string(), v.url()) });
 
 /** Without an id, certbot uses the CA's only account. */
 function readAccount(tree: string, directoryUrl: string, id: string | undefined): OldAccount {
-  const accounts = join(tree, 'accounts', directoryUrl.replace(/^\w+:\/\//, ''));
-  const ids = listFolder(accounts);
-  const chosen = ids.find((other) => other === id || (id === undefined && ids.length === 1));
-  if (chosen === undefined) throw invalidInput(`its account is not in ${accounts}`);
-  const keyFile = join(accounts, chosen, 'private_key.json');
+  // certbot falls back on the accounts of the API that the CA had before.
+  const hosts = listFolder(join(tree, 'accounts')).filter((host) => successorOf(`https://${host}`) === directoryUrl);
+  const folders = [directoryUrl.replace(/^\w+:\/\//, ''), ...hosts.map((host) => `${host}/directory`)].map((path) =>
+    join(tree, 'accounts', path),
+  );
+  const [chosen] = folders.flatMap((folder) => {
+    const ids = listFolder(folder);
+    return ids
+      .filter((other) => other === id || (id === undefined && ids.length === 1))
+      .map((found) => join(folder, found));
+  });
+  if (chosen === undefined) throw invalidInput(`its account is not in ${folders[0]}`);
+  const keyFile = join(chosen, 'private_key.json');
   const jwk = tryJson(JwkSchema, readOldFile(keyFile).toString());
   const key = jwk && attempt(() => createPrivateKey({ key: jwk, format: 'jwk' }));
   if (!key) throw invalidInput(`${keyFile} is not a private key`);
-  // The CA can tell us the URL, given the key.
-  const registration = attempt(() => readOldFile(join(accounts, chosen, 'regr.json')).toString());
-  return {
-    key: key.export({ type: 'pkcs8', format: 'pem' }).toString(),
-    url: tryJson(RegistrationSchema, registration ?? '')?.uri,
-  };
+  const registration = attempt(() => readOldFile(join(chosen, 'regr.json')).toString());
+  return oldAccount(key, tryJson(RegistrationSchema, registration ?? '')?.uri);
 }

@@ -6,11 +6,13 @@ import { type Context, uninterruptible } from '../../base/context.ts';
 import { AcmeError, toAcmeError } from '../../base/errors.ts';
 import type { Hooks } from '../../hooks/hooks.ts';
 import type { OwedCommand, RunLog } from '../../store/runs.ts';
+import type { Result } from '../result.ts';
 import type { OrderSettings } from '../settings.ts';
 
 /** A certificate, or the config as a whole. */
 interface Holder {
   alias?: string;
+  names?: readonly string[];
   settings: Pick<OrderSettings, 'beforeOrder' | 'afterOrder'>;
 }
 
@@ -19,6 +21,8 @@ export class OrderCommands {
   readonly #shell: Pick<Hooks, 'runShell'>;
   readonly #log: Pick<RunLog, 'owedCommands' | 'saveOwedCommands'>;
   readonly #call: string;
+  /** What earlier runs owed, before this one added to it. */
+  #inherited: OwedCommand[] | undefined;
   readonly #begun = new Map<string, Promise<void>>();
   /** This run's, which stand even if they could not be stored. */
   readonly #debts: OwedCommand[] = [];
@@ -33,6 +37,7 @@ export class OrderCommands {
   /** The debt is stored first, so that the run after a kill pays it. */
   async before({ alias = '', settings: { beforeOrder, afterOrder } }: Holder, context: Context): Promise<void> {
     if (afterOrder) {
+      this.#inherited ??= this.#log.owedCommands();
       await cached(this.#begun, `after ${afterOrder}`, () => {
         const debt = { checksum: checksumOf(afterOrder), call: this.#call, alias };
         this.#debts.push(debt);
@@ -56,11 +61,16 @@ export class OrderCommands {
    * Runs what this run or an earlier one owes, even after an interrupt, and returns the failures. A command that
    * fails stays owed. Only a command in today's settings is run, since the store may be another user's.
    */
-  async after(holders: readonly Holder[], context: Context): Promise<AcmeError[]> {
+  async after(holders: readonly Holder[], context: Context, results: readonly Result[] = []): Promise<AcmeError[]> {
     const failures: AcmeError[] = [];
     for (const command of this.owed(holders)) {
       try {
-        await this.#shell.runShell('after_order', command, uninterruptible(context));
+        await this.#shell.runShell(
+          'after_order',
+          command,
+          uninterruptible(context),
+          this.#variablesFor(command, holders, results),
+        );
         await this.#store((owed) => owed.filter((debt) => this.#commandFor(debt, holders) !== command), context);
       } catch (error) {
         failures.push(toAcmeError(error));
@@ -77,6 +87,28 @@ export class OrderCommands {
     throw new AcmeError('hook-failed', 'an after_order command never passed, and is no longer in the settings', {
       hint: 'See whether a service that before_order stopped is running.',
     });
+  }
+
+  /**
+   * What certbot gives a post hook. We do not know what an earlier run renewed, so a command that it left owed is told
+   * of all certificates that have that command: a needless reload is better than a missed one.
+   */
+  #variablesFor(command: string, holders: readonly Holder[], results: readonly Result[]): Record<string, string> {
+    const inherited = this.#inherited ?? this.#log.owedCommands();
+    const isLate = inherited.some((debt) => this.#commandFor(debt, holders) === command);
+    const byAlias = new Map(results.map((result) => [result.alias, result]));
+    const namesOf = (isChosen: (holder: Holder, result?: Result) => boolean): string =>
+      holders
+        .flatMap((holder) => (isChosen(holder, byAlias.get(holder.alias ?? '')) ? (holder.names ?? []) : []))
+        .join(' ')
+        // The kernel refuses to start a program with a variable of 128 KiB.
+        .replace(/^(.{100000}\S*) .*/, '$1');
+    return {
+      RENEWED_DOMAINS: namesOf(
+        ({ settings }, result) => result?.renewed || (isLate && settings.afterOrder === command),
+      ),
+      FAILED_DOMAINS: namesOf((_, result) => result?.error !== undefined && !result.renewed),
+    };
   }
 
   /** A command that failed may have been corrected since. */

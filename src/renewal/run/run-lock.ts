@@ -29,7 +29,8 @@ export async function withRunLock(
       ending.hadLock = true;
       const startup = services.hooks().emit('startup', [{}], context);
       await startup.then(() => work(report, remember)).catch(report.fail);
-      for (const error of await orderCommands.after([config, ...config.certificates], context)) report.fail(error);
+      for (const error of await orderCommands.after([config, ...config.certificates], context, report.results))
+        report.fail(error);
       await finishDeploys(deployed, ({ settings }) => services.hooks({ settings }), context);
       await endRun(ending, config, services, run);
     });
