@@ -6,6 +6,7 @@ import { AcmeError, messageOf } from '../base/errors.ts';
 import { tryJson } from '../base/json.ts';
 import type { HttpClient } from '../net/http.ts';
 import { bindExternalAccount, type ExternalAccount, jwkOf, signJws } from './jws.ts';
+import { missingContact } from './policy.ts';
 import { isProblem, statusOf } from './problem.ts';
 import { type Account, AccountSchema } from './resources.ts';
 import { creationRequest, resourceRequest, type Transport } from './transport.ts';
@@ -45,6 +46,8 @@ export async function createAccount(
       hint: 'Set eab_kid and eab_hmac_key (EAB_KID and EAB_HMAC_KEY in a shell config) to the values it gives you.',
     });
   }
+  // Google spends a binding even on a request that it refuses, so one that is sure to fail must not be sent.
+  if (transport.ca.policy?.needsContact && contact.length === 0) throw missingContact();
   const payload = {
     termsOfServiceAgreed: true,
     contact: contact.length > 0 ? contact.map(toUri) : undefined,

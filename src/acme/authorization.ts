@@ -8,7 +8,7 @@ import type { Session } from './account.ts';
 import { type Poll, poll } from './poll.ts';
 import { describeProblem, hintFor, saysSomething, statusOf } from './problem.ts';
 import { nameOf } from './proof.ts';
-import { type Authorization, AuthorizationSchema, type Challenge, ChallengeSchema, type Order } from './resources.ts';
+import { type Authorization, AuthorizationSchema, type Challenge, type Order, ProgressSchema } from './resources.ts';
 import { type Polled, resourceRequest } from './transport.ts';
 
 const VALIDATION_TIMEOUT = 5 * MINUTE;
@@ -20,9 +20,9 @@ const SECOND_CHANCE = 10 * SECOND;
 
 export const isOpen = ({ status }: Authorization): boolean => status === 'pending' || status === 'processing';
 
-function request(session: Session, url: string, context: Context, payload?: object): Promise<Polled<Authorization>> {
+function request(session: Session, url: string, context: Context): Promise<Polled<Authorization>> {
   const look = resourceRequest(AuthorizationSchema, 'the authorization', url);
-  return session.transport.post(session, { ...look, payload }, context);
+  return session.transport.post(session, look, context);
 }
 
 export async function getAuthorization(session: Session, url: string, context: Context): Promise<Authorization> {
@@ -35,7 +35,8 @@ export function getAuthorizations(session: Session, order: Order, context: Conte
 
 /** RFC 8555 §7.5.2. */
 export async function deactivateAuthorization(session: Session, url: string, context: Context): Promise<void> {
-  await request(session, url, context, { status: 'deactivated' });
+  const payload = { status: 'deactivated' };
+  await session.transport.post(session, { url, what: 'the authorization', payload, age: 'fresh', read() {} }, context);
 }
 
 /**
@@ -52,14 +53,16 @@ export async function validate(
   // §8.2: answering again asks for another try at a challenge that has failed before.
   const mustBegin = challenge.status === 'pending' || (challenge.status === 'processing' && challenge.error);
   const begun = mustBegin ? await begin(session, authorization, challenge, payload, context) : undefined;
-  if (begun?.value.status === 'valid') return { ...authorization, status: 'valid', challenges: [begun.value] };
+  if (begun?.value.status === 'valid')
+    return { ...authorization, status: 'valid', challenges: [{ ...challenge, ...begun.value }] };
   // smallstep checks at once, and leaves a challenge that failed pending for good.
   if (begun?.value.error && begun.value.status !== 'processing') {
-    return { ...authorization, status: 'invalid', challenges: [begun.value] };
+    return { ...authorization, status: 'invalid', challenges: [{ ...challenge, ...begun.value }] };
   }
   const [{ roundTrip }, doing] = [session.transport, `validating ${nameOf(authorization)}`];
   const fetch = (): Promise<Polled<Authorization>> => request(session, authorization.url, context);
-  const result = await awaitVerdict(challenge, { doing, timeout, retryAt: begun?.retryAt, roundTrip, fetch }, context);
+  const verdict = await awaitVerdict(challenge, { doing, timeout, retryAt: begun?.retryAt, roundTrip, fetch }, context);
+  const result = { ...authorization, status: verdict.status, challenges: verdict.challenges };
   if (!isOpen(result)) return result;
   // Otherwise the next order would be handed this authorization again, error and all.
   await deactivateAuthorization(session, result.url, context).catch((error: unknown) =>
@@ -74,8 +77,8 @@ async function begin(
   { url }: Challenge,
   payload: object,
   context: Context,
-): Promise<Polled<Challenge> | undefined> {
-  const look = resourceRequest(ChallengeSchema, `the challenge for ${nameOf(authorization)}`, url);
+): Promise<Polled<Pick<Challenge, 'status' | 'error'>> | undefined> {
+  const look = resourceRequest(ProgressSchema, `the challenge for ${nameOf(authorization)}`, url);
   return session.transport.post(session, { ...look, payload }, context).catch(async (error: unknown) => {
     if (codeOf(error) !== 'refused' || isTransient(error)) throw error;
     // A CA may refuse to begin twice, which is what a retry after a lost reply looks like.

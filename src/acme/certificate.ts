@@ -1,16 +1,16 @@
 // What is asked of a CA about a certificate that it has issued: its chain, when to renew it, and revoking it.
 import * as v from 'valibot';
 import type { Context } from '../base/context.ts';
-import { AcmeError } from '../base/errors.ts';
+import { AcmeError, messageOf, throwIfAborted } from '../base/errors.ts';
 import { parseJson } from '../base/json.ts';
 import { DAY, HOUR, MINUTE } from '../base/time.ts';
 import { retryAfter } from '../net/retry.ts';
-import { rootNameOf } from '../pki/certificate.ts';
+import { rootNameOf, sortChain } from '../pki/certificate.ts';
 import { isWholeChain } from '../pki/pem.ts';
 import type { Session } from './account.ts';
 import type { Signer } from './jws.ts';
 import { isProblem } from './problem.ts';
-import { type Order, REVOCATION_REASONS, type RevocationReason } from './resources.ts';
+import { type Order, optional, REVOCATION_REASONS, type RevocationReason } from './resources.ts';
 import type { Post, Transport } from './transport.ts';
 
 const MAX_ALTERNATES = 8;
@@ -25,9 +25,15 @@ export async function downloadChain(
   if (!order.certificate) throw new AcmeError('malformed', `the order is ${order.status} and names no certificate`);
   const first = await session.transport.post(session, chainRequest(order.certificate), context);
   if (!preferredRoot) return first.pem;
+  const skip = (error: unknown): { pem?: string } => {
+    throwIfAborted(context.signal);
+    context.log.warn(`another chain is on offer, but cannot be had: ${messageOf(error)}`);
+    return {};
+  };
   const roots: (string | undefined)[] = [];
   for (const url of [undefined, ...first.alternates.slice(0, MAX_ALTERNATES)]) {
-    const { pem } = url ? await session.transport.post(session, chainRequest(url), context) : first;
+    const { pem } = url ? await session.transport.post(session, chainRequest(url), context).catch(skip) : first;
+    if (!pem) continue;
     roots.push(rootNameOf(pem));
     if (roots.at(-1) === preferredRoot) return pem;
   }
@@ -45,7 +51,7 @@ function chainRequest(url: string): Post<{ pem: string; alternates: string[] }> 
       if (!isWholeChain(body)) throw new AcmeError('malformed', 'the download is not a whole PEM chain');
       const links = [...(headers.link ?? '').matchAll(/<([^>]+)>[^,]*;\s*rel="?alternate"?/gi)];
       const alternates = links.flatMap(([, link = '']) => (URL.canParse(link, url) ? new URL(link, url).href : []));
-      return { pem: body, alternates };
+      return { pem: sortChain(body), alternates };
     },
   };
 }
@@ -85,7 +91,7 @@ const TimeSchema = v.pipe(
 
 const RenewalInfoSchema = v.object({
   suggestedWindow: v.object({ start: TimeSchema, end: TimeSchema }),
-  explanationURL: v.nullish(v.string()),
+  explanationURL: optional(v.string()),
 });
 
 /** Undefined if the CA does not offer renewal information. */
@@ -104,7 +110,7 @@ export async function getRenewalInfo(
   const now = context.clock.now();
   return {
     ...suggestedWindow,
-    explanationUrl: explanationURL ?? undefined,
+    explanationUrl: explanationURL,
     retryAt: nextCheck(retryAfter(reply, now), now),
   };
 }

@@ -88,7 +88,9 @@ export async function finalizeOrder(
   };
   const submit = async (current: Order, statuses: Order['status'][]): Promise<Polled<Order>> => {
     if (current.status !== 'pending' && current.status !== 'ready') return { value: current };
-    return transport.post(session, signingRequest(look, current, csr, statuses), context);
+    const url = current.finalize || order.finalize;
+    if (!url) throw new AcmeError('malformed', 'the order is malformed: "finalize" is missing');
+    return transport.post(session, signingRequest(look, url, csr, statuses), context);
   };
   // We spend no request on seeing the order turn ready. If the CA turns out to be slower than that, we wait for it.
   let latest = await submit(order, ['ready']);
@@ -100,7 +102,7 @@ export async function finalizeOrder(
 }
 
 /** After a fault the CA may have acted although we saw no reply, so the CSR is sent again only in these statuses. */
-function signingRequest(look: Post<Polled<Order>>, order: Order, csr: Buffer, statuses: string[]): Post<Polled<Order>> {
+function signingRequest(look: Post<Polled<Order>>, url: string, csr: Buffer, statuses: string[]): Post<Polled<Order>> {
   const unlessWaiting = (seen: Polled<Order>): Polled<Order> | undefined =>
     statuses.includes(seen.value.status) ? undefined : seen;
   const lookBeforeRetry: Post<Polled<Order> | undefined> = {
@@ -108,7 +110,7 @@ function signingRequest(look: Post<Polled<Order>>, order: Order, csr: Buffer, st
     read: (...reply) => unlessWaiting(look.read(...reply)),
   };
   const payload = { csr: csr.toString('base64url') };
-  return { ...look, url: order.finalize, what: 'the signing request', payload, lookBeforeRetry };
+  return { ...look, url, what: 'the signing request', payload, lookBeforeRetry };
 }
 
 export function orderFailure({ error: problem }: Order): AcmeError {

@@ -95,11 +95,7 @@ export function registrationRefusals(
   { contact, hasBinding }: { contact: readonly string[]; hasBinding: boolean },
 ): AcmeError[] {
   const refusals: AcmeError[] = [];
-  if (contact.length === 0 && (policy.needsContact || (bindingUrl && !hasBinding))) {
-    refusals.push(
-      invalidInput('this CA registers no account without a contact', 'Set contact to your e-mail address.'),
-    );
-  }
+  if (contact.length === 0 && (policy.needsContact || (bindingUrl && !hasBinding))) refusals.push(missingContact());
   if (policy.needsBinding && !hasBinding) {
     refusals.push(
       invalidInput(
@@ -111,4 +107,8 @@ export function registrationRefusals(
   const example = policy.noExampleContact && contact.find((address) => /@example\.(com|net|org)$/i.test(address));
   if (example) refusals.push(invalidInput(`this CA refuses the contact ${example}`, 'Use your own address, or none.'));
   return refusals;
+}
+
+export function missingContact(): AcmeError {
+  return invalidInput('this CA registers no account without a contact', 'Set contact to your e-mail address.');
 }

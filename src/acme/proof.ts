@@ -15,9 +15,9 @@ export function nameOf({ identifier, wildcard }: Authorization): string {
   return wildcard && !value.startsWith('*.') ? `*.${value}` : value;
 }
 
-/** A token becomes a file name and a hook's argument, so it must be base64url and nothing else (RFC 8555 §8.1). */
+/** A token becomes a file name and a hook's argument, so it must be base64url (RFC 8555 §8.1). Padding does no harm. */
 export function isToken(text: string): boolean {
-  return /^[\w-]{1,200}$/.test(text);
+  return /^[\w-]{1,200}={0,2}$/.test(text);
 }
 
 /** What must be published for an authorization's challenge of the given type. */

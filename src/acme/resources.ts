@@ -28,6 +28,7 @@ export interface Order {
   status: 'pending' | 'ready' | 'processing' | 'valid' | 'invalid';
   identifiers: { type: string; value: string }[];
   authorizations: string[];
+  /** Empty if the CA left it out, as some do once the order is finished. */
   finalize: string;
   certificate?: string;
   error?: Problem;
@@ -65,23 +66,18 @@ export const REVOCATION_REASONS = {
 
 export type RevocationReason = keyof typeof REVOCATION_REASONS;
 
-/** Some CAs write null where the RFC leaves a field out. */
-function optional<T>(
+/** A field that we can do without. CAs write null, "" or something odd where the RFC leaves one out. */
+export function optional<T>(
   schema: v.GenericSchema<unknown, T>,
 ): v.OptionalSchema<v.GenericSchema<unknown, T | undefined>, undefined> {
-  return v.optional(
-    v.pipe(
-      v.nullable(schema),
-      v.transform((value) => value ?? undefined),
-    ),
-  );
+  return v.optional(v.fallback(v.optional(schema), undefined));
 }
 
 export const UrlSchema = v.pipe(v.string(), v.regex(/^https?:\/\/[!-~]+$/), v.url());
-const IdentifierSchema = v.object({ type: v.string(), value: v.string() });
+const IdentifierSchema = v.object({ type: v.fallback(v.string(), 'dns'), value: v.string() });
 
 const problemFields = {
-  type: v.optional(v.string(), 'about:blank'),
+  type: v.fallback(v.string(), 'about:blank'),
   detail: optional(v.string()),
   identifier: optional(IdentifierSchema),
 };
@@ -95,50 +91,57 @@ export const DirectorySchema: v.GenericSchema<unknown, Directory> = v.looseObjec
   newNonce: UrlSchema,
   newAccount: UrlSchema,
   newOrder: UrlSchema,
-  revokeCert: v.optional(UrlSchema),
-  keyChange: v.optional(UrlSchema),
-  renewalInfo: v.optional(UrlSchema),
+  revokeCert: optional(UrlSchema),
+  keyChange: optional(UrlSchema),
+  renewalInfo: optional(UrlSchema),
   meta: optional(
     v.looseObject({
-      termsOfService: v.optional(v.string()),
+      termsOfService: optional(v.string()),
       caaIdentities: optional(v.array(v.string())),
-      externalAccountRequired: v.optional(v.boolean()),
+      externalAccountRequired: optional(v.boolean()),
       profiles: optional(v.record(v.string(), v.unknown())),
     }),
   ),
 });
 
 export const AccountSchema: v.GenericSchema<unknown, Omit<Account, 'url'>> = v.looseObject({
-  status: v.string(),
+  status: v.fallback(v.string(), 'valid'),
   contact: optional(v.array(v.string())),
 });
 
+/** Some CAs give a dead order one of an authorization's statuses. */
+const DeadSchema = v.pipe(
+  v.picklist(['expired', 'deactivated', 'revoked']),
+  v.transform(() => 'invalid' as const),
+);
+
 export const OrderSchema: v.GenericSchema<unknown, Omit<Order, 'url'>> = v.object({
-  status: v.picklist(['pending', 'ready', 'processing', 'valid', 'invalid']),
-  identifiers: v.nullish(v.array(IdentifierSchema), []),
+  status: v.union([v.picklist(['pending', 'ready', 'processing', 'valid', 'invalid']), DeadSchema]),
+  identifiers: v.fallback(v.array(IdentifierSchema), []),
   authorizations: v.nullish(v.pipe(v.array(UrlSchema), v.maxLength(1000)), []),
-  finalize: UrlSchema,
+  finalize: v.fallback(UrlSchema, ''),
   certificate: optional(UrlSchema),
   error: optional(ProblemSchema),
 });
 
+/** All that we need of the reply when we answer a challenge. */
+export const ProgressSchema = v.object({ status: v.fallback(v.string(), 'pending'), error: optional(ProblemSchema) });
+
 export const ChallengeSchema: v.GenericSchema<unknown, Challenge> = v.looseObject({
+  ...ProgressSchema.entries,
   type: v.string(),
   url: UrlSchema,
-  status: v.optional(v.string(), 'pending'),
-  token: v.optional(v.string()),
-  error: optional(ProblemSchema),
+  token: optional(v.string()),
 });
 
 export const AuthorizationSchema: v.GenericSchema<unknown, Omit<Authorization, 'url'>> = v.object({
   status: v.picklist(['pending', 'processing', 'valid', 'invalid', 'deactivated', 'expired', 'revoked']),
-  identifier: IdentifierSchema,
-  wildcard: v.optional(v.boolean()),
+  // Only one that we have to prove needs it, and an empty name is none that we ordered.
+  identifier: v.fallback(IdentifierSchema, { type: 'dns', value: '' }),
+  wildcard: optional(v.boolean()),
   // A challenge of a new kind may look like anything, and must not spoil the ones we know.
   challenges: v.pipe(
-    v.nullish(v.array(v.unknown()), []),
-    v.transform((entries) =>
-      entries.flatMap((entry) => (v.is(ChallengeSchema, entry) ? v.parse(ChallengeSchema, entry) : [])),
-    ),
+    v.fallback(v.array(optional(ChallengeSchema)), []),
+    v.transform((entries) => entries.filter((entry) => entry !== undefined)),
   ),
 });

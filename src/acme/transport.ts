@@ -56,7 +56,7 @@ export function resourceRequest<T>(
 /** A request whose reply is a new resource, with its URL in the Location header. */
 export function creationRequest<T>(schema: v.GenericSchema<unknown, T>, what: string, url: string): Post<WithUrl<T>> {
   const read = ({ body, headers: { location } }: Reply): WithUrl<T> => {
-    const value = parseJson(schema, body, what);
+    const value = parseJson(schema, body || '{}', what);
     if (!location || !URL.canParse(location, url)) {
       throw new AcmeError('malformed', `the CA did not say where ${what} is (no Location header)`);
     }
@@ -162,12 +162,12 @@ export class Transport {
     await this.#noncePacer.takeToken(context);
     const ask = (method: 'GET' | 'HEAD'): Promise<Reply> =>
       this.#send({ url, method }, 'the request for a nonce', context);
-    // §7.2 requires both. GET keeps the connection, which undici drops after a HEAD reply that has no length.
-    const reply = await ask('GET').catch((error: unknown) => {
-      if (statusOf(error) === 404 || statusOf(error) === 405) return ask('HEAD');
-      throw error;
+    // §7.2 requires both, but most clients use only HEAD. GET keeps the connection, which undici drops after a HEAD
+    // reply that has no length.
+    const byGet = await ask('GET').then(nonceIn, (error: unknown) => {
+      if (![400, 403, 404, 405, 501].includes(statusOf(error) ?? 0)) throw error;
     });
-    const nonce = nonceIn(reply);
+    const nonce = byGet || nonceIn(await ask('HEAD'));
     if (!nonce) throw new AcmeError('malformed', 'the CA sent no valid Replay-Nonce');
     return nonce;
   }
@@ -191,7 +191,7 @@ export class Transport {
   }
 }
 
-/** An invalid nonce must be ignored (§6.5.1). */
+/** An invalid nonce must be ignored (§6.5.1). One in plain base64 is as good, since we only hand it back. */
 function nonceIn({ headers }: Reply): string | undefined {
-  return /^[\w-]+=*$/.exec(headers['replay-nonce'] ?? '')?.[0];
+  return /^[\w+/-]+=*$/.exec(headers['replay-nonce'] ?? '')?.[0];
 }

@@ -1,9 +1,9 @@
 import { type KeyObject, X509Certificate } from 'node:crypto';
-import { AcmeError, messageOf } from '../base/errors.ts';
+import { AcmeError, attempt, messageOf } from '../base/errors.ts';
 import * as der from './der.ts';
 import { keyTypeOf, sameKey } from './keys.ts';
 import { coversNames } from './names.ts';
-import { isWholeChain, splitChain } from './pem.ts';
+import { isWholeChain, splitChain, toPem } from './pem.ts';
 import * as x509 from './x509.ts';
 
 /** What decisions about a certificate rest on, as plain data. */
@@ -60,7 +60,7 @@ export interface Chain {
   facts: CertificateFacts;
 }
 
-/** Checks that a CA's answer is for this key and at least these names, and that each certificate is signed by the next. */
+/** Checks that a CA's answer is for this key and at least these names, and that each issuer has signed a certificate before it. */
 export function verifyChain(pem: string, wanted: { names: readonly string[]; publicKey: KeyObject }): Chain {
   try {
     if (!isWholeChain(pem)) throw new Error('it is not a whole PEM chain');
@@ -70,15 +70,29 @@ export function verifyChain(pem: string, wanted: { names: readonly string[]; pub
     if (!sameKey(leaf.publicKey, wanted.publicKey)) throw new Error('it is for another key');
     if (!coversNames(facts.names, wanted.names)) throw new Error(`it is for other names (${facts.names.join(' ')})`);
     if (facts.selfSigned) throw new Error('it is self-signed');
-    let subject = leaf;
-    for (const issuer of issuers.map((text) => readCertificate(text, 'part of its chain'))) {
-      if (!subject.verify(issuer.publicKey)) throw new Error('a certificate in its chain is not signed by the next');
-      subject = issuer;
-    }
+    const chain = [leaf, ...issuers.map((text) => readCertificate(text, 'part of its chain'))];
+    // A cross-signed intermediate comes twice, and both sign the leaf.
+    const fits = (issuer: X509Certificate, index: number): boolean =>
+      index === 0 || chain.slice(0, index).some((subject) => subject.verify(issuer.publicKey));
+    if (!chain.every(fits)) throw new Error('a certificate in its chain is not signed by the next');
     return { certificate, issuers: issuers.join(''), facts };
   } catch (cause) {
     throw new AcmeError('bad-certificate', `the CA's certificate was not used: ${messageOf(cause)}`, { cause });
   }
+}
+
+/**
+ * Puts the leaf first and each issuer after what it has signed, and drops repeats and strangers: RFC 8555 §9.1 only
+ * recommends that order, and some servers insist on it. What is no chain at all is left for `verifyChain` to refuse.
+ */
+export function sortChain(pem: string): string {
+  const all = attempt(() => [...new Set(splitChain(pem))].map((text) => new X509Certificate(text))) ?? [];
+  const sorted = new Set(all.filter(({ ca }) => !ca).slice(0, 1));
+  // A loop over a set also visits what is added to it meanwhile.
+  for (const subject of sorted) {
+    for (const issuer of all) if (attempt(() => subject.verify(issuer.publicKey))) sorted.add(issuer);
+  }
+  return sorted.size > 1 ? [...sorted].map(({ raw }) => toPem('CERTIFICATE', raw)).join('') : pem;
 }
 
 /** The common name of the root that a chain leads to. */

@@ -1,6 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { DAY, MINUTE } from '../../src/base/time.ts';
+import { readCertificate } from '../../src/pki/certificate.ts';
+import { readKey } from '../../src/pki/keys.ts';
 import { splitChain } from '../../src/pki/pem.ts';
+import { signCertificate } from '../../src/pki/sign.ts';
 import type { Fault } from '../../src/testing/faults.ts';
 import { inParallel, NAME, newKey, Site, site, startCa } from '../support/fault-site.ts';
 import { validFor } from '../support/index.ts';
@@ -102,6 +105,36 @@ describe('what the CA hands back', () => {
       rewrite: ({ body }) => ({ body: { ...Object(body), status: 'invalid' } }),
     });
     expect([(await user.renew()).code, user.ca.orders.length]).toEqual([1, 3]);
+  });
+
+  test.each([
+    ['with its intermediate twice, cross-signed', 'leaf middle crossed', 'leaf middle crossed'],
+    ['out of order, with a repeat and a stranger', 'root middle leaf stranger middle', 'leaf middle root'],
+  ])('a chain %s', async (_, sent, stored) => {
+    const user = await site();
+    const [root, oldRoot, middle] = ['Root', 'Old root', 'Middle'].map((commonName) => ({
+      subject: { commonName },
+      key: readKey(newKey()),
+    }));
+    const validity = { notBefore: Date.now() - DAY, notAfter: Date.now() + 90 * DAY };
+    const pems: Record<string, string> = {
+      root: signCertificate({ ...root, ...validity }),
+      stranger: user.ca.rootCertificate,
+      middle: signCertificate({ ...middle, ...validity }, root),
+      crossed: signCertificate({ ...middle, ...validity }, oldRoot),
+    };
+    const chainOf = (parts: string) => parts.replace(/(\w+) ?/g, (_, part) => pems[part]);
+    user.write({ 'root.pem': pems.root }).ca.inject('certificate', {
+      rewrite: ({ body }) => {
+        const key = readCertificate(String(body)).publicKey;
+        pems.leaf = signCertificate({ subject: {}, key, names: [NAME], ...validity }, middle);
+        return { body: chainOf(sent) };
+      },
+    });
+    await user.renewed();
+    expect(user.read(`certs/${NAME}/fullchain.pem`)).toBe(chainOf(stored));
+    expect(await user.verdict()).toEqual(validFor(NAME));
+    expect(await user.renewed()).toContain('not due');
   });
 
   test('a challenge of an unknown kind and shape', async () => {

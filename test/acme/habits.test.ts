@@ -3,6 +3,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { createAccount, lookUpAccount, mayBeAccountFault, updateAccount } from '../../src/acme/account.ts';
 import { authorizeOrder, completeOrder } from '../../src/acme/issuance.ts';
 import { createOrder, getOrder } from '../../src/acme/order.ts';
+import { resolveCa } from '../../src/acme/presets.ts';
 import { describeProblem } from '../../src/acme/problem.ts';
 import { Transport } from '../../src/acme/transport.ts';
 import { KeyedQueue } from '../../src/base/concurrency.ts';
@@ -275,4 +276,86 @@ test.each([
   const text = describeProblem({ type: 'rateLimited', detail: `${'a'.repeat(before)} ${link}` });
   expect(text.includes(` ${link} `)).toBe(isKept);
   expect(text.length).toBeLessThan(1100 + (isKept ? length : 0));
+});
+
+describe('what we do not need of a reply is not demanded', () => {
+  const withChallenges = (change) => (body) => ({ challenges: body.challenges.map((one) => ({ ...one, ...change })) });
+
+  test.each([
+    ['directory', 'null for what it lacks', () => ({ revokeCert: null, keyChange: '', renewalInfo: null })],
+    ['directory', 'odd metadata', () => ({ meta: { termsOfService: null, caaIdentities: 'ca.test', profiles: [] } })],
+    ['newOrder', 'an empty certificate URL and error', () => ({ certificate: '', error: '' })],
+    ['newOrder', 'no identifiers', () => ({ identifiers: [{}] })],
+    ['authorization', 'null for wildcard', () => ({ wildcard: null })],
+    ['authorization', 'null in an error', withChallenges({ error: null, validated: null })],
+    ['authorization', 'no identifier once valid', ({ status }) => (status === 'valid' ? { identifier: null } : {})],
+    ['authorization', 'a padded token', withChallenges({ token: 'dG9rZW4=' })],
+    ['challenge', 'neither type nor URL', () => ({ type: undefined, url: undefined })],
+    ['finalize', 'no finalize URL', () => ({ finalize: undefined, authorizations: undefined })],
+    ['order', 'no finalize URL', () => ({ finalize: undefined })],
+  ] as const)('%s with %s', async (endpoint, _, change) => {
+    const { ca, obtain, session, later, count } = await setUp();
+    session.transport = later().transport;
+    ca.inject(endpoint, { times: Infinity, rewrite: ({ body }) => ({ body: { ...Object(body), ...change(body) } }) });
+    // Each of these makes us ask for what could otherwise be skipped.
+    for (const slow of ['challenge', 'finalize'] as const) {
+      ca.inject(slow, { rewrite: ({ body }) => ({ body: { ...Object(body), status: 'processing' } }) });
+    }
+    expect((await obtain()).facts.names).toEqual([NAME]);
+    expect(count(endpoint)).toBeGreaterThan(0);
+    expect(ca.orders).toHaveLength(1);
+  });
+
+  test('an order that still needs its CSR does need its finalize URL', async () => {
+    const { ca, obtain } = await setUp();
+    ca.inject('newOrder', { rewrite: ({ body }) => ({ body: { ...Object(body), finalize: undefined } }) });
+    expect((await failureOf(obtain())).message).toContain('"finalize" is missing');
+  });
+
+  test.each(['', {}])('an account may be described as %j', async (body) => {
+    const { ca, session, context } = await setUp();
+    ca.inject('newAccount', { times: Infinity, rewrite: () => ({ body }) });
+    expect(await lookUpAccount(session.transport, session.key, context)).toMatchObject({ url: session.url });
+  });
+
+  test.each([403, 204])('a %i without a nonce in reply to GET is followed by HEAD', async (status) => {
+    const { ca, obtain, session, later } = await setUp();
+    session.transport = later().transport;
+    ca.inject('newNonce', { times: Infinity, when: ({ method }) => method === 'GET', reply: { status } });
+    expect((await obtain()).facts.names).toEqual([NAME]);
+  });
+
+  test('a problem with odd fields still gives its reason', async () => {
+    const { ca, obtain } = await setUp();
+    const body = { type: null, detail: 'no such role', subproblems: {}, identifier: 'a.test' };
+    ca.inject('newOrder', { reply: { status: 400, body } });
+    expect((await failureOf(obtain())).message).toContain('no such role');
+  });
+
+  test('another chain that cannot be had leaves us the default one', async () => {
+    const { ca, session, context, solver } = await setUp();
+    const link = `<${ca.directoryUrl}/nothing>;rel="alternate"`;
+    ca.inject('certificate', { rewrite: ({ headers }) => ({ headers: { ...headers, link } }) });
+    const order = await authorizeOrder(session, [NAME], { solver, slots: new KeyedQueue() }, context);
+    const csr = createCsr(readKey(newKey()), [NAME]);
+    expect((await completeOrder(session, order, csr, { preferredChain: 'X9' }, context)).facts.names).toEqual([NAME]);
+  });
+});
+
+test('a CA that is slow to make an order ready is waited for beyond the lag of a replica', async () => {
+  const { ca, context, obtain } = await setUp();
+  const ready = context.clock.now() + 60 * SECOND;
+  const slow = { when: () => context.clock.now() < ready, times: Infinity };
+  ca.inject('finalize', { ...slow, problem: { type: 'orderNotReady', status: 403 } });
+  ca.inject('order', { ...slow, rewrite: ({ body }) => ({ body: { ...Object(body), status: 'pending' } }) });
+  expect((await obtain()).facts.names).toEqual([NAME]);
+});
+
+test.each(['google', 'sslcom'])("%s's binding is not sent without a contact", async (preset) => {
+  const { later, context, count } = await setUp();
+  const { transport } = later({ policy: resolveCa(preset).policy });
+  const registration = { acceptTerms: true, externalAccount: { kid: 'once', hmacKey: 'c2VjcmV0' } };
+  const error = await failureOf(createAccount(transport, readKey(newKey()), registration, context));
+  expect(error.message).toContain('without a contact');
+  expect(count('newAccount')).toBe(1);
 });
