@@ -1,7 +1,7 @@
 // From names to a certificate, in two halves, so that a caller can store the order in between.
 import { settleAll } from '../base/concurrency.ts';
 import { type Context, pause } from '../base/context.ts';
-import { AcmeError } from '../base/errors.ts';
+import { AcmeError, codeOf, toAcmeError } from '../base/errors.ts';
 import { SECOND } from '../base/time.ts';
 import { withRetries } from '../net/retry.ts';
 import { type Chain, verifyChain } from '../pki/certificate.ts';
@@ -34,6 +34,7 @@ export async function authorizeOrder(
   context: Context,
 ): Promise<Order> {
   let previous: string | undefined;
+  let firstFailure: AcmeError | undefined;
   const attempt = async (failures: number): Promise<Order> => {
     const isLast = failures === MAX_ORDERS - 1;
     const order = await createOrder(session, names, options, context);
@@ -57,10 +58,16 @@ export async function authorizeOrder(
     }
     const dead = unproved.find((other) => !isOpen(other));
     if (dead) throw unusable(authorizationFailure(dead));
-    await solve(session, unproved, options, context);
+    await solve(session, unproved, options, context).catch((error: unknown) => {
+      firstFailure ??= toAcmeError(error);
+      throw error;
+    });
     return order;
   };
-  return withRetries(context, attempt, ORDER_RULES, MAX_ORDERS);
+  return withRetries(context, attempt, ORDER_RULES, MAX_ORDERS).catch((error: unknown) => {
+    // Our own further orders have spent the budget. What the user has to mend is why they were needed.
+    throw firstFailure && codeOf(error) === 'over-budget' ? firstFailure : error;
+  });
 }
 
 function unusable(error: AcmeError): UnusableOrder {

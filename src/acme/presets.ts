@@ -53,6 +53,7 @@ export const PRESETS: readonly Preset[] = [
     uri: 'acme://letsencrypt.org/staging',
     directoryUrl: 'https://acme-staging-v02.api.letsencrypt.org/directory',
     ...BOULDER,
+    isStaging: true,
     orderLimit: 1500,
     rate: { perSecond: 20, burst: 20 },
   },
@@ -77,6 +78,7 @@ export const PRESETS: readonly Preset[] = [
     directoryUrl: 'https://dv.acme-v02.test-api.pki.goog/directory',
     policy: CONTACT_AND_BINDING,
     staging: 'google-test',
+    isStaging: true,
   },
   {
     name: 'sslcom',

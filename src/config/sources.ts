@@ -170,7 +170,8 @@ export class Sources {
     const ca = caOf('ca', settings.ca);
     if (settings.fallbackCa) caOf('fallbackCa', settings.fallbackCa);
     if (isShell && ca.directoryUrl === LETS_ENCRYPT) settings.oldCa ??= LETS_ENCRYPT_V1;
-    return { settings, layers, explicitKeyType, ca, caErrors };
+    const isRenewDaysDefault = layers.every(({ values }) => values.get('renewDays') === undefined);
+    return { settings, layers, explicitKeyType, isRenewDaysDefault, ca, caErrors };
   }
 
   /**

@@ -3,7 +3,7 @@ import { join, relative } from 'node:path';
 import { checksumOf } from '../base/checksum.ts';
 import { DAY } from '../base/time.ts';
 import { type JobRecord, RunLog } from '../store/runs.ts';
-import { expectedGap, recordRun } from './plan/schedule.ts';
+import { expectedGap, recordGap, recordRun } from './plan/schedule.ts';
 import type { Configuration, Settings } from './settings.ts';
 
 /** How late a job may be before it counts as stopped. */
@@ -47,7 +47,8 @@ export class Job {
 
   /** The longest that the run after one at `now` may be away. */
   gapAfter(now: number): number {
-    return expectedGap(recordRun(this.record.times, now));
+    const { times, gaps } = this.withRunAt(now);
+    return expectedGap(times, gaps);
   }
 
   /** The failure that was last reported. Another run may have reported one since this began. */
@@ -90,8 +91,9 @@ export class Job {
     return !isSplit && now - missedSince > Math.min(gap, 7 * DAY) + SLACK;
   }
 
-  withRunAt(now: number): Partial<JobRecord> {
-    return { times: recordRun(this.record.times, now), lastRun: now };
+  withRunAt(now: number): JobRecord {
+    const { times, gaps = [], lastRun } = this.record;
+    return { times: recordRun(times, now), gaps: recordGap(gaps, lastRun, now), lastRun: now };
   }
 
   save(change: Partial<JobRecord>): Promise<void> {

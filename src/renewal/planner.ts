@@ -1,17 +1,20 @@
 // Gathers what plan/ decides on: the settings, the files and the state.
 import { statSync } from 'node:fs';
+import { PRESETS } from '../acme/presets.ts';
 import { checksumOf } from '../base/checksum.ts';
 import { attempt } from '../base/errors.ts';
 import { readText } from '../base/fs/disk.ts';
-import type { Clock } from '../base/time.ts';
+import { type Clock, DAY, HOUR } from '../base/time.ts';
 import { sameNames } from '../pki/names.ts';
 import { Layout } from '../store/layout.ts';
-import type { Origin, State } from '../store/state.ts';
+import { openReader } from '../store/open.ts';
+import { isFromCa, type Origin, type State } from '../store/state.ts';
 import type { Live, LiveFiles, StoredCertificate } from '../store/store.ts';
 import { csrSourceSeen, inspected, type Transition } from '../store/transitions.ts';
 import { likelyOrdered, without } from './plan/causes.ts';
 import type { Fingerprints } from './plan/hold.ts';
 import { type Plan, type PlanInput, plan } from './plan/plan.ts';
+import { fittingInterval } from './plan/schedule.ts';
 import { accountStoreOf, type CertificateSpec, type OrderSettings } from './settings.ts';
 
 export interface PlanOptions {
@@ -59,7 +62,7 @@ export class Planner {
     this.#forced = { serial: '' };
   }
 
-  /** What a pause that begins now is tied to. */
+  /** The scopes of a hold that begins now. */
   fingerprints(): { fingerprints: Fingerprints; configFile?: string } {
     // A shell config also holds what is no setting of ours: a hook's credentials, or the hook itself.
     const configFile = this.#spec.settings.hook.length > 0 ? this.#options.configFile : undefined;
@@ -85,11 +88,29 @@ export function planFor(
     profile,
     names,
     renewDays: settings.renewDays,
+    isRenewDaysDefault: spec.isRenewDaysDefault,
     hasFallbackCa: settings.fallbackCa !== undefined,
     foreignCsr: state.live?.foreignCsr,
   };
   const fingerprints = state.failure && fingerprintsOf(spec, state.failure.backOff?.configFile);
   return plan({ wanted, live, state, fingerprints, ...moment });
+}
+
+/** How often a job should run for these certificates: twice a day, or more often if they live for less than three. */
+export async function jobInterval(specs: readonly CertificateSpec[]): Promise<number> {
+  const lifetimes = await Promise.all(specs.map(expectedLifetime));
+  return fittingInterval(Math.min(3 * DAY, ...lifetimes));
+}
+
+/** No public CA's is under six days. A private one that has yet to issue may be Caddy, with its 12 hours. */
+async function expectedLifetime({ alias, settings, ca }: CertificateSpec): Promise<number> {
+  const stored = await openReader(settings.certsDir)
+    .peek(alias)
+    .catch(() => undefined);
+  const [live, origin] = [stored?.files.live, stored?.state.live?.origin];
+  const isIssued = typeof live === 'object' && !live.facts.selfSigned && (!origin || isFromCa(origin, ca.directoryUrl));
+  const isPublic = PRESETS.some(({ uri, directoryUrl }) => uri && directoryUrl === ca.directoryUrl);
+  return settings.notAfter || (isIssued ? live.facts.notAfter - live.facts.notBefore : isPublic ? Infinity : 12 * HOUR);
 }
 
 /** Reads the files, and brings the state into line with them. */
@@ -126,7 +147,9 @@ function fingerprintsOf({ names, settings, ca }: CertificateSpec, configFile: st
   // A function's definitions hold every variable of its config, some of which may differ on each run.
   const hooks = settings.hook.map((hook) => (hook.kind === 'function' ? hook.name : [hook.path, modified(hook.path)]));
   const accountUrl = attempt(() => accountStoreOf({ settings, ca }).url);
-  const chosen = { ...settings, hook: hooks, umask: 0, acceptTerms: 0 };
+  // Earlier releases must get the same hash, or an upgrade would lift every back-off. So a setting that was added
+  // since may count only once it is set, and this one has a default.
+  const chosen = { ...settings, hook: hooks, umask: 0, acceptTerms: 0, acmeShDeploy: undefined };
   return {
     settings: checksumOf(JSON.stringify([names, chosen, accountUrl, configFile && modified(configFile)])),
     order: checksumOf(ca.directoryUrl, settings.account, ...names.toSorted()),

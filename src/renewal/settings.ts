@@ -168,6 +168,8 @@ export interface CertificateSpec<Part = Settings> extends Target<Part> {
   names: string[];
   /** Set only if the user chose it, since a changed default is no reason to reissue. */
   explicitKeyType?: KeyType;
+  /** The user has not set `renew_days`, though under a shell config it has dehydrated's default. */
+  isRenewDaysDefault?: boolean;
   /** @internal From the generate_csr hook, which so decides the names and keeps the key. */
   csr?: Csr;
 }

@@ -14,6 +14,8 @@ const JobSchema = v.object({
   /** When it ran, oldest first. Runs that were close together count as one. */
   times: v.array(v.number()),
   lastRun: v.optional(v.number()),
+  /** The longest recent times between two runs, which `times` is too coarse to tell for a frequent job. */
+  gaps: v.optional(v.array(v.object({ at: v.number(), length: v.number() }))),
   /** Its config file, as seen from certs_dir. */
   config: v.optional(v.string()),
   /** The job's id: a hash of that file's path and of the certificates chosen from it. */

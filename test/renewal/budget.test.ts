@@ -170,3 +170,79 @@ test("a daemon's day is in proportion to what is due", async () => {
   expect(reports.length).toBeLessThanOrEqual(8);
   expect(world.calls('unchanged').length).toBeLessThanOrEqual(20 * 7);
 });
+
+test('a certificate of 160 hours that gained five names on its first day is renewed when it is due', async () => {
+  const world = await World.start({}, { lifetime: 160 * HOUR });
+  for (let count = 1; count <= 6; count++)
+    await world.write({ 'domains.txt': names(count).replaceAll('\n', ' ') }).renew();
+  expect(errorsOf(await (await world.pass(84 * HOUR)).renew())).toBe('');
+  expect(world.ca.certificates).toHaveLength(7);
+});
+
+test('an hourly job renews 8-hour certificates at half their life, without a failure or a warning', async () => {
+  const world = await World.start({}, { lifetime: 8 * HOUR, renewalInfo: false });
+  for (let run = 0; run < 30; run++) expect(errorsOf(await (await world.pass(HOUR)).renew())).toBe('');
+  expect(world.ca.certificates).toHaveLength(8);
+  expect(world.log.filter(({ level }) => level === 'warn')).toEqual([]);
+});
+
+test.each([
+  [24, 'run every 4 hours'],
+  [12, 'run every 2 hours'],
+])('a job that runs every %i hours, as long as a certificate lives, is told to %s', async (hours, advice) => {
+  const world = await World.start({}, { lifetime: hours * HOUR });
+  for (let run = 0; run < 2; run++) await (await world.pass(hours * HOUR)).renew();
+  expect(world.log.filter(({ level }) => level === 'warn')).toMatchObject([
+    { message: expect.stringContaining(advice) },
+  ]);
+});
+
+test('failed dry runs at the staging CA do not hold back the corrected one', async () => {
+  const world = await World.start();
+  const twin = await world.startCa();
+  world.set({ staging_ca: twin.directoryUrl });
+  twin.inject('validation', { times: 5, problem: { type: 'connection' } });
+  for (let run = 0; run < 5; run++)
+    expect(errorsOf(await world.renew({ dryRun: true }))).toContain('could not validate');
+  expect(errorsOf(await world.renew({ dryRun: true }))).toBe('');
+});
+
+test('order_limit does not count renewals of unchanged names, with or without renewal information', async () => {
+  const world = (await World.start({}, { renewalInfo: false })).write({ 'domains.txt': names(3) });
+  await world.renew();
+  expect(errorsOf(await (await world.set({ order_limit: 1 }).pass(70 * DAY)).renew())).toBe('');
+  expect(world.ca.certificates).toHaveLength(6);
+});
+
+test.each([
+  ['', 0],
+  ['RENEW_DAYS=30', 1],
+])('with short lives, a shell config with "%s" gets %i warnings of renew_days', async (line, count) => {
+  const world = await World.start({}, { lifetime: 160 * HOUR });
+  await world.renew();
+  world.write({ config: `CA=${world.ca.directoryUrl}\nWELLKNOWN=${world.path('www')}\n${line}\n` });
+  expect(errorsOf(await world.renew({}, 'config'))).toBe('');
+  expect(world.log.filter(({ level, message }) => level === 'warn' && message.includes('renew_days'))).toHaveLength(
+    count,
+  );
+});
+
+test("when the CA's look-ups fail for a name and its wildcard, the cause is told, also once the budget is spent", async () => {
+  const world = await World.start({ challenge: 'dns-01', dns: { timeout: 0 } });
+  world.write({ 'domains.txt': 'a.test *.a.test', 'hook.mjs': 'export function deployChallenge() {}' });
+  world.ca.inject('validation', { times: Infinity, problem: { type: 'dns', detail: 'SERVFAIL looking up TXT' } });
+  expect(errorsOf(await world.renew())).toMatch(/^the CA could not validate .*SERVFAIL looking up TXT/);
+  expect(world.alerts.at(-1)?.text).toContain('SERVFAIL looking up TXT');
+  expect(world.ca.orders).toHaveLength(2);
+  const later = errorsOf(await (await world.pass(5 * MINUTE)).renew());
+  expect(later).toContain('4 times in an hour, first with: SERVFAIL looking up TXT');
+});
+
+test('each CA has a budget of its own', async () => {
+  const world = (await World.start({ order_limit: 100 })).write({ 'domains.txt': 'a.test' });
+  const mend = world.faults.deadNames(() => true);
+  for (let run = 0; run < 4; run++) await world.renew({ force: true });
+  mend();
+  expect(errorsOf(await (await world.set({}).pass(MINUTE)).renew())).toContain('4 times in an hour');
+  expect(errorsOf(await world.set({ ca: (await world.startCa()).directoryUrl }).renew())).toBe('');
+});

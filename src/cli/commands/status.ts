@@ -21,7 +21,7 @@ export async function run(invocation: Invocation): Promise<number> {
   const config = await invocation.load('certificates');
   const now = invocation.context.clock.now();
   const job = new Job(config);
-  const statuses = await readStatuses(invocation.narrow(config), now, expectedGap(job.record.times));
+  const statuses = await readStatuses(invocation.narrow(config), now, expectedGap(job.record.times, job.record.gaps));
   if (statuses.length === 0) invocation.context.log.warn(`${config.settings.domainsTxt} lists no certificate`);
   if (invocation.has('--json')) {
     print(JSON.stringify(statuses.map(toJson), null, 2));

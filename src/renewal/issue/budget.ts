@@ -7,10 +7,28 @@ import { formatTime, HOUR } from '../../base/time.ts';
 import { withoutWildcard } from '../../pki/names.ts';
 import type { Notes } from '../../store/store.ts';
 import { unlessFutureDated } from '../plan/hold.ts';
-import { accountLimit, type Charge, certificateCountsUntil, type Excess, excessOf, limitsFor } from '../plan/limits.ts';
+import {
+  accountLimit,
+  type Charge,
+  certificateCountsUntil,
+  type Deadlines,
+  type Excess,
+  excessOf,
+  excessOfOrder,
+  routineFrom,
+} from '../plan/limits.ts';
 
 const text = v.optional(v.string());
-const ChargesSchema = v.array(v.object({ at: v.number(), until: v.number(), names: text, id: text }));
+const ChargesSchema = v.array(
+  v.object({
+    at: v.number(),
+    until: v.number(),
+    names: text,
+    id: text,
+    reason: text,
+    isRoutine: v.optional(v.boolean()),
+  }),
+);
 
 export class OverBudget extends AcmeError {
   readonly excess: Excess;
@@ -26,8 +44,15 @@ export class OverBudget extends AcmeError {
   }
 }
 
+export interface BudgetedOrder {
+  names: readonly string[];
+  /** Of the certificate that it would replace. */
+  deadlines?: Deadlines;
+}
+
 interface BudgetOptions {
   directoryUrl: string;
+  isStaging?: boolean;
   /** The account's URL. */
   account: string;
   /** The most orders that it may place in three hours. */
@@ -43,6 +68,8 @@ export class Budget {
   readonly #options: BudgetOptions;
   readonly #context: Context;
   #hasWarned = false;
+  /** Of the order that was last checked. */
+  #isRoutine = false;
   /** The id of an order that is counted, and that the CA has yet to answer. */
   #reserved: string | undefined;
 
@@ -52,9 +79,9 @@ export class Budget {
     this.#context = context;
   }
 
-  /** Throws if an order for these names would go beyond a limit. `isExempt` is about the account's. */
-  async check(ordered: readonly string[], isExempt: boolean): Promise<void> {
-    const { alias, orderLimit } = this.#options;
+  /** Throws if the order would go beyond a limit. `isExempt` is about the account's. */
+  async check({ names: ordered, deadlines }: BudgetedOrder, isExempt: boolean): Promise<void> {
+    const { alias, orderLimit, isStaging } = this.#options;
     const domains = [...new Set(ordered.map(withoutWildcard))];
     const [folder, names, account, validations] = await Promise.all([
       this.#read(`folder ${alias}`),
@@ -65,19 +92,19 @@ export class Budget {
       ),
     ]);
     const now = this.#context.clock.now();
-    this.#refuse(
-      excessOf(limitsFor({ folder, names, account, validations }, hashOf(ordered), orderLimit ?? Infinity, now)),
-    );
+    const order = { names: hashOf(ordered), orderLimit, isStaging, deadlines };
+    this.#refuse(excessOfOrder({ folder, names, account, validations }, order, now));
+    this.#isRoutine = routineFrom(folder, deadlines) <= now;
   }
 
   /** Checks, and counts an order before it is placed, since many certificates ask at once. */
-  async reserveOrder(names: readonly string[], isExempt: boolean): Promise<void> {
+  async reserveOrder(order: BudgetedOrder, isExempt: boolean): Promise<void> {
     const { account, orderLimit } = this.#options;
-    await this.check(names, isExempt || this.#reserved !== undefined);
+    await this.check(order, isExempt || this.#reserved !== undefined);
     if (isExempt || orderLimit === undefined || this.#reserved) return;
     const id = Math.random().toString(36).slice(2);
     await this.#change(`account ${account}`, (orders, at) => {
-      this.#refuse(excessOf([accountLimit(orders, orderLimit)]));
+      this.#refuse(excessOf([accountLimit(orders, orderLimit)], order.deadlines, at));
       return [...orders, { at, until: at + 3 * HOUR, id }];
     });
     this.#reserved = id;
@@ -96,17 +123,19 @@ export class Budget {
       await this.#change(`account ${this.#options.account}`, (orders) => orders.filter((order) => order.id !== id));
   }
 
-  countFailedValidation(domain: string): Promise<void> {
-    return this.#change(`validations ${domain}`, (failures, at) => [...failures, { at, until: at + HOUR }]);
+  /** The reason is kept, so that a run which the budget stops can still say what has to be mended. */
+  countFailedValidation(domain: string, why: string | undefined): Promise<void> {
+    const reason = why && this.#context.log.mask(why).slice(0, 300);
+    return this.#change(`validations ${domain}`, (failures, at) => [...failures, { at, until: at + HOUR, reason }]);
   }
 
   /** The CA has made a certificate, whether or not it goes live. Counting one order again changes nothing. */
   async countCertificate(orderUrl: string, ordered: readonly string[], notAfter: number | undefined): Promise<void> {
     const [id, names] = [checksumOf(orderUrl), hashOf(ordered)];
     const add = (charges: Charge[], now: number): Charge[] => {
-      const at = charges.find((charge) => charge.id === id)?.at ?? now;
+      const { at = now, isRoutine = this.#isRoutine } = charges.find((charge) => charge.id === id) ?? {};
       const others = charges.filter((charge) => charge.id !== id);
-      return [...others, { id, names, at, until: certificateCountsUntil(at, notAfter) }];
+      return [...others, { id, names, isRoutine, at, until: certificateCountsUntil(at, notAfter) }];
     };
     await this.#change(`folder ${this.#options.alias}`, add);
     await this.#change(`names ${names}`, add);

@@ -2,13 +2,14 @@
 import { mayBeAccountFault, type Session } from '../../acme/account.ts';
 import { type AuthorizeOptions, authorizeOrder, orderSlot } from '../../acme/issuance.ts';
 import { orderRefusals } from '../../acme/policy.ts';
-import { isAboutWholeCa } from '../../acme/problem.ts';
-import type { Order } from '../../acme/resources.ts';
+import { describeProblem, isAboutWholeCa } from '../../acme/problem.ts';
+import { type Order, ProgressSchema } from '../../acme/resources.ts';
 import type { ChallengeObserver } from '../../acme/solve.ts';
 import type { Proof } from '../../acme/solver.ts';
 import type { Transport } from '../../acme/transport.ts';
 import { type Context, uninterruptible } from '../../base/context.ts';
 import { AcmeError, codeOf } from '../../base/errors.ts';
+import { tryJson } from '../../base/json.ts';
 import { SECOND } from '../../base/time.ts';
 import type { ChallengeEvent } from '../../hooks/events.ts';
 import type { Hooks } from '../../hooks/hooks.ts';
@@ -16,17 +17,17 @@ import { withoutWildcard } from '../../pki/names.ts';
 import type { Notes } from '../../store/store.ts';
 import { heldUntil, readHold, saveHold } from '../plan/hold.ts';
 import type { CertificateSpec, NetworkSettings, Target } from '../settings.ts';
-import { Budget } from './budget.ts';
+import { Budget, type BudgetedOrder } from './budget.ts';
 import type { CaClock } from './ca-clock.ts';
 import { newTally, type Tally } from './failure.ts';
 import type { Network } from './network.ts';
 import type { OrderCommands } from './order-commands.ts';
 
-export interface OrderRequest {
-  names: readonly string[];
+export interface OrderRequest extends BudgetedOrder {
   /** The renewal id of the certificate that it succeeds. */
   replaces?: string;
-  /** It falls in the CA's renewal window, and so does not count against the account. */
+  /** Let's Encrypt does not count these two kinds of renewal against an account's 300 orders, so neither do we. */
+  hasSameNames?: boolean;
   isInWindow?: boolean;
   /** Prove control again even where the CA remembers an earlier proof. */
   revalidate?: boolean;
@@ -106,15 +107,19 @@ export class Issuers {
     const { connections, solvers, orderCommands, notes, clock } = this.#dependencies;
     const { hooks, force, tally = newTally() } = options;
     const { alias, settings, ca } = spec;
-    const { directoryUrl } = ca;
+    const { directoryUrl, isStaging } = ca;
     const orderLimit = settings.orderLimit ?? ca.orderLimit;
-    const budget = new Budget(notes, { directoryUrl, account: session.url, orderLimit, alias, force }, context);
+    const budget = new Budget(
+      notes,
+      { directoryUrl, isStaging, account: session.url, orderLimit, alias, force },
+      context,
+    );
 
     const authorize = async (request: OrderRequest): Promise<Order> => {
       const { names, replaces, revalidate = options.revalidate && tally.ordersPlaced === 0 } = request;
       // No service is stopped for an order that will not be placed.
       await throwIfCaPaused(notes, directoryUrl, clock.now());
-      await budget.check(names, request.isInWindow === true);
+      await budget.check(request, isExempt(request, replaces));
       // A CA's rules change, so what we know of them only warns.
       for (const refusal of orderRefusals(ca, { ...settings, names })) context.log.warn(context.log.describe(refusal));
       tally.ranBeforeOrder ||= settings.beforeOrder !== undefined;
@@ -142,11 +147,16 @@ async function throwIfCaPaused(notes: Notes, directoryUrl: string, now: number):
   throw new AcmeError('refused', message, { retryAt: new Date(hold.until) });
 }
 
+/** The CA's renewal window counts only if the order says what it `replaces`. */
+function isExempt({ hasSameNames, isInWindow }: OrderRequest, replaces: string | undefined): boolean {
+  return Boolean(hasSameNames || (isInWindow && replaces));
+}
+
 /** The callbacks by which each order passes the budget first, and each failed validation is counted. */
 function countingIn(
   budget: Budget,
   tally: Tally,
-  { names, isInWindow }: OrderRequest,
+  request: OrderRequest,
   hooks: Hooks,
   context: Context,
 ): Pick<AuthorizeOptions, 'admit' | 'placed' | 'observer'> {
@@ -156,7 +166,7 @@ function countingIn(
   };
   const observer = challengeHooks(hooks, context, notPresented);
   return {
-    admit: ({ replaces }) => budget.reserveOrder(names, replaces !== undefined && isInWindow === true),
+    admit: ({ replaces }) => budget.reserveOrder(request, isExempt(request, replaces)),
     placed(): void {
       budget.keepOrder();
       tally.ordersPlaced++;
@@ -167,7 +177,10 @@ function countingIn(
       undecided: ({ domain }) => void tally.failedDomains.add(domain),
       async rejected(proof, reply): Promise<void> {
         tally.failedDomains.add(proof.domain);
-        await budget.countFailedValidation(proof.domain).finally(() => observer.rejected(proof, reply));
+        const problem = tryJson(ProgressSchema, reply)?.error;
+        await budget
+          .countFailedValidation(proof.domain, problem && describeProblem(problem))
+          .finally(() => observer.rejected(proof, reply));
       },
     },
   };

@@ -47,7 +47,7 @@ interface Draft {
 /** Gets a certificate for the origin's names, which is also what it will be remembered by. */
 export async function placeOrder(
   origin: Origin & { names: string[] },
-  { trigger }: Plan,
+  { trigger, deadlines }: Plan,
   ordering: Ordering,
   context: Context,
 ): Promise<void> {
@@ -57,14 +57,15 @@ export async function placeOrder(
   const previous = live?.origin.ca === origin.ca && !inspection?.facts.selfSigned ? inspection?.facts : undefined;
   // RFC 9773 §5: an order replaces only a certificate from the same CA that shares a name.
   const replaces = previous?.names.some((name) => names.includes(name)) ? previous.renewalId : undefined;
-  const isInWindow = !!replaces && context.clock.now() >= (live?.renewalInfo?.window?.start ?? Infinity);
+  const hasSameNames = previous && sameNames(live?.origin.names ?? previous.names, names);
+  const isInWindow = context.clock.now() >= (live?.renewalInfo?.window?.start ?? Infinity);
 
   const order = async (mustStaple: boolean): Promise<void> => {
     const { key, csr } = await keyAndCsr(ordering, names, trigger === 'key-type', mustStaple);
     // The key is stored before the order is placed, so that a disk which is full costs no rate limit.
     const timestamp = await lease.draft({ 'privkey.pem': key, 'cert.csr': csr.pem }, context.clock.now());
     await lease.confirm();
-    const placed = await issuer.authorize({ names, replaces, isInWindow });
+    const placed = await issuer.authorize({ names, replaces, hasSameNames, isInWindow, deadlines });
     await lease.confirm();
     certificate.apply(ordered({ url: placed.url, account: issuer.session.url, timestamp, origin }));
     await certificate.save();

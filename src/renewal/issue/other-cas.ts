@@ -17,8 +17,8 @@ export function fallbackOf<T extends Target>(target: T, providers: readonly CaPr
 export function stagingTwinOf<T extends Target>(target: T, providers: readonly CaProvider[]): T | undefined {
   const name = target.settings.stagingCa ?? target.ca.staging;
   if (!name) return undefined;
-  const ca = resolveCa(name, providers);
-  if (ca.directoryUrl === target.ca.directoryUrl) return target;
+  const ca = { ...resolveCa(name, providers), isStaging: true };
+  if (ca.directoryUrl === target.ca.directoryUrl) return { ...target, ca };
   // Whoever has an account at the real CA has agreed to its terms.
   const acceptTerms = target.settings.acceptTerms || accountStoreOf(target).key !== undefined;
   const own = { ...NOT_CARRIED_OVER, eabKid: undefined, eabHmacKey: undefined, acceptTerms };

@@ -11,6 +11,8 @@ export interface Wanted {
   keyType?: string;
   profile?: string;
   renewDays?: number;
+  /** It is dehydrated's default, which the user has not chosen and is not warned of. */
+  isRenewDaysDefault?: boolean;
   /** A hook supplies the CSR, so the key is not ours to judge. */
   foreignCsr?: boolean;
 }

@@ -2,7 +2,7 @@
 import { DAY, formatDate, formatDuration, HOUR } from '../../base/time.ts';
 import type { CertificateFacts } from '../../pki/certificate.ts';
 import type { LiveState } from '../../store/state.ts';
-import { safeSpan } from './schedule.ts';
+import { describeInterval, fittingInterval, safeSpan } from './schedule.ts';
 
 export interface Deadline {
   at: number;
@@ -16,13 +16,14 @@ interface Timing {
   /** How long the next run may be away. */
   gap: number;
   renewDays?: number;
+  isRenewDaysDefault?: boolean;
 }
 
 /** The earliest of the times at which some rule makes a sound certificate due. */
 export function deadlineFor(
   { notBefore, notAfter }: CertificateFacts,
   live: LiveState | undefined,
-  { now, gap, renewDays }: Timing,
+  { now, gap, renewDays, isRenewDaysDefault }: Timing,
 ): Deadline {
   const lifetime = notAfter - notBefore;
   const byTime = (at: number, reason: string): Deadline => ({ at, trigger: 'time', reason });
@@ -39,7 +40,7 @@ export function deadlineFor(
     const fits = renewDays * DAY <= 0.75 * lifetime;
     const margin = fits ? renewDays * DAY : lifetime / 2;
     deadlines.push(byTime(notAfter - margin, `${formatDuration(margin)} are left (renew_days)`));
-    if (!fits) {
+    if (!fits && !isRenewDaysDefault) {
       const life = formatDuration(lifetime);
       warnings.push(`renew_days is ${renewDays}, too much for a life of ${life}; renewing at half of that`);
     }
@@ -49,8 +50,9 @@ export function deadlineFor(
     const earliest = notBefore + Math.min(lifetime / 4, 7 * DAY);
     const reason = `it would not safely outlive the next run, up to ${formatDuration(gap)} away`;
     deadlines.push(byTime(Math.max(notAfter - safeSpan(gap), earliest), reason));
-    if (gap > lifetime && gap > DAY) {
-      warnings.push(`runs may be ${formatDuration(gap)} apart, but it lives ${formatDuration(lifetime)}; run daily`);
+    if (earliest + safeSpan(gap) > notAfter) {
+      const advice = `run ${describeInterval(fittingInterval(lifetime))}`;
+      warnings.push(`runs may be ${formatDuration(gap)} apart, but it lives ${formatDuration(lifetime)}; ${advice}`);
     }
   }
   const first = deadlines.reduce((a, b) => (b.at < a.at ? b : a));
@@ -69,8 +71,8 @@ function byRenewalInfo(
   // The exemption from rate limits holds inside the window, so we take the last run that falls in it.
   const inWindow = Math.min(window.chosen, Math.max(window.start, window.end - gap));
   // A CA that wants every new certificate replaced at once must not make us loop.
-  const rested = (state.origin.suggestedAt ?? -Infinity) + Math.min(36 * HOUR, lifetime / 4);
-  const at = Math.min(Math.max(inWindow, rested), notAfter - lifetime / 10);
+  const earliest = (state.origin.suggestedAt ?? -Infinity) + Math.min(36 * HOUR, lifetime / 4);
+  const at = Math.min(Math.max(inWindow, earliest), notAfter - lifetime / 10);
   return { at, trigger: 'ca', reason: 'the CA suggests it (ARI)' };
 }
 

@@ -1,9 +1,12 @@
 // What to do about one certificate now. Everything in this folder is a pure function of its arguments.
+import { MINUTE } from '../../base/time.ts';
 import type { State } from '../../store/state.ts';
 import type { Live } from '../../store/store.ts';
 import { type Cause, causeToReplace, type Wanted } from './causes.ts';
 import { deadlineFor, nearEndAt } from './deadline.ts';
 import { type Fingerprints, orderHeldUntil } from './hold.ts';
+import type { Deadlines } from './limits.ts';
+import { safeSpan } from './schedule.ts';
 
 export interface PlanInput {
   wanted: Wanted;
@@ -26,6 +29,8 @@ export interface Plan extends Cause {
   isUrgent?: boolean;
   /** The CA has asked us to stay away, so only the fallback CA may be asked. */
   isFallbackOnly?: boolean;
+  /** For the order budget, if there is a certificate to replace. */
+  deadlines?: Deadlines;
 }
 
 export function plan(input: PlanInput): Plan {
@@ -42,7 +47,19 @@ export function plan(input: PlanInput): Plan {
   const fallbackAt = wanted.hasFallbackCa ? Math.max(urgentAt, force ? 0 : held.byUs) : Infinity;
   const at = Math.min(Math.max(ourPauseEnds, caPauseEnds), fallbackAt);
   if (at > now) return { ...due, action: 'wait', at };
-  return { ...due, action: 'renew', isUrgent: urgentAt <= now, isFallbackOnly: caPauseEnds > now };
+  return {
+    ...due,
+    action: 'renew',
+    isUrgent: urgentAt <= now,
+    isFallbackOnly: caPauseEnds > now,
+    deadlines: deadlinesOf(input),
+  };
+}
+
+function deadlinesOf({ wanted, live, state, now, gap }: PlanInput): Deadlines | undefined {
+  if (typeof live === 'string' || live.facts.selfSigned) return undefined;
+  const dueAt = deadlineFor(live.facts, state.live, { now, gap, ...wanted }).at;
+  return { dueAt, lastTryAt: live.facts.notAfter - Math.max(safeSpan(gap), 5 * MINUTE) };
 }
 
 /** Whether only the passing of time makes it due, which the CA's renewal window has a say in. */
@@ -57,5 +74,5 @@ function dueFrom({ wanted, live, state, now, gap, force }: PlanInput): Omit<Plan
   const cause = causeToReplace(live, state.live?.origin, wanted);
   if (cause) return { at: now, ...cause };
   if (force) return { at: now, trigger: 'forced', reason: 'renewal was forced' };
-  return deadlineFor(live.facts, state.live, { now, gap, renewDays: wanted.renewDays });
+  return deadlineFor(live.facts, state.live, { now, gap, ...wanted });
 }

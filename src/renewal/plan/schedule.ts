@@ -1,5 +1,5 @@
 // Cron does not tell us when it will call again, so we learn that from when it has called.
-import { DAY, HOUR } from '../../base/time.ts';
+import { DAY, formatDuration, HOUR, MINUTE } from '../../base/time.ts';
 
 /** Closer runs count as one, so an afternoon of runs by hand cannot push a monthly rhythm out of memory. */
 const RESOLUTION = 11 * HOUR;
@@ -16,8 +16,31 @@ export function recordRun(times: readonly number[], now: number): number[] {
   return last !== undefined && now - last < RESOLUTION ? past : [...past, now].slice(-REMEMBERED);
 }
 
+/** The time between two runs in a row, of which the second was at `at`. */
+export interface Gap {
+  at: number;
+  length: number;
+}
+
+/**
+ * The history counts close runs as one, and so cannot tell an hourly job from one that runs twice a day. These can:
+ * they are the gaps of the last day that no later one has matched, so the first is the longest.
+ */
+export function recordGap(gaps: readonly Gap[], lastRun: number | undefined, now: number): Gap[] {
+  if (lastRun === undefined || lastRun > now) return [];
+  const latest = { at: now, length: now - lastRun };
+  const longer = gaps.filter(({ at, length }) => length > latest.length && at <= now && at > now - DAY - HOUR);
+  return [...longer.slice(0, RECENT), latest];
+}
+
 /** The longest that the next run may be away; 0 while nothing is known. */
-export function expectedGap(times: readonly number[]): number {
+export function expectedGap(times: readonly number[], [longest]: readonly Gap[] = []): number {
+  const estimate = gapFromHistory(times);
+  // Counting close runs as one makes a gap less than twice the resolution.
+  return longest && estimate < 2 * RESOLUTION ? longest.length : estimate;
+}
+
+function gapFromHistory(times: readonly number[]): number {
   const last = times.at(-1) ?? 0;
   const gaps = times.slice(1).map((end, index) => ({ length: end - (times[index] ?? end), age: last - end }));
   const lengths = gaps.map(({ length }) => length);
@@ -43,4 +66,21 @@ function countLike(length: number, lengths: readonly number[]): number {
 /** The life a certificate needs to be sure of seeing the next run. Months differ in length, and jobs start late. */
 export function safeSpan(gap: number): number {
   return gap * 1.15;
+}
+
+/** Each fits a cron line. */
+const INTERVALS = [
+  ...[24, 12, 6, 4, 2, 1].map((hours) => hours * HOUR),
+  ...[30, 10, 5].map((minutes) => minutes * MINUTE),
+];
+
+/** How often to run for certificates with this lifetime, so that three runs fall in its second half. */
+export function fittingInterval(lifetime: number): number {
+  return INTERVALS.find((interval) => interval <= lifetime / 6) ?? MINUTE;
+}
+
+/** Completes "run …". */
+export function describeInterval(interval: number): string {
+  const named: Record<number, string> = { [DAY]: 'daily', [HOUR]: 'hourly', [MINUTE]: 'every minute' };
+  return named[interval] ?? `every ${formatDuration(interval)}`;
 }
