@@ -53,6 +53,7 @@ export class OpenChallenges {
   readonly #heartbeats = new Map<string, NodeJS.Timeout>();
   readonly #claiming = new Semaphore(1);
   #claimants = 0;
+  #clockOffset = 0;
 
   constructor(notes: Notes) {
     this.#notes = notes;
@@ -60,6 +61,7 @@ export class OpenChallenges {
 
   /** Call it before publishing, so that a kill leaves no challenge without a note. */
   async add(id: string, published: Published): Promise<void> {
+    await this.#syncClock();
     await this.#notes.update(PREFIX + id, () => this.#touched({ published }));
     this.#keepAlive(PREFIX + id);
   }
@@ -92,8 +94,9 @@ export class OpenChallenges {
 
   /** What runs that have ended left behind. Another process's open challenge is not among them. */
   async leftovers(): Promise<Leftover[]> {
+    await this.#syncClock();
     return [...(await this.#notes.list(PREFIX))].flatMap(([key, note]) => {
-      if (!v.is(ChallengeSchema, note) || livingHolderOf(note)) return [];
+      if (!v.is(ChallengeSchema, note) || livingHolderOf(note, this.#clockOffset)) return [];
       const isThisHost = note.process.host === this.#holder.process.host;
       return { id: key.slice(PREFIX.length), published: note.published, isThisHost };
     });
@@ -102,7 +105,7 @@ export class OpenChallenges {
   forget({ id }: Leftover): Promise<void> {
     return this.#change(
       PREFIX + id,
-      (note) => !livingHolderOf(note),
+      (note) => !livingHolderOf(note, this.#clockOffset),
       () => undefined,
     );
   }
@@ -124,21 +127,34 @@ export class OpenChallenges {
 
   async #takeClaim(): Promise<void> {
     let other: string | undefined;
+    await this.#syncClock();
     await this.#notes.update(CLAIM, (note) => {
-      other = v.is(HolderSchema, note) && note.run !== this.#holder.run ? livingHolderOf(note) : undefined;
+      other =
+        v.is(HolderSchema, note) && note.run !== this.#holder.run ? livingHolderOf(note, this.#clockOffset) : undefined;
       return other ? unchanged(note) : this.#touched({});
     });
     if (other) throw busy(`${other} has yet to finish its DNS challenges`);
     this.#keepAlive(CLAIM);
   }
 
+  /** By its own clock, a host that is a minute fast would take the others' open challenges for leftovers. */
+  async #syncClock(): Promise<void> {
+    this.#clockOffset = await this.#notes.clockOffset();
+  }
+
   #touched(content: object): Note {
-    return { value: { ...content, ...this.#holder, touched: Date.now() }, expires: Date.now() + LIFETIME };
+    return {
+      value: { ...content, ...this.#holder, touched: Date.now() + this.#clockOffset },
+      expires: Date.now() + LIFETIME,
+    };
   }
 
   #keepAlive(key: string): void {
     // A store that is down fails the run's next real write.
-    const touch = (): void => void this.#changeOwn(key, (note) => this.#touched(note)).catch(() => {});
+    const touch = (): void =>
+      void this.#syncClock()
+        .then(() => this.#changeOwn(key, (note) => this.#touched(note)))
+        .catch(() => {});
     cached(this.#heartbeats, key, () => setInterval(touch, 2 * HEARTBEAT).unref());
   }
 
@@ -162,7 +178,8 @@ export class OpenChallenges {
 type Holder = v.InferOutput<typeof HolderSchema>;
 
 /** Describes the process that holds a note; undefined if it is gone. */
-function livingHolderOf({ process, touched }: Holder): string | undefined {
+function livingHolderOf({ process, touched: stored }: Holder, clockOffset: number): string | undefined {
+  const touched = stored - clockOffset;
   return Date.now() - touched < MAX_HEARTBEAT_AGE ? livingHolder(JSON.stringify(process), touched)?.name : undefined;
 }
 

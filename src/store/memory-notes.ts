@@ -4,6 +4,7 @@ import type { Note, Notes } from './store.ts';
 export function memoryNotes(): Notes {
   const notes = new Map<string, Note>();
   return {
+    clockOffset: async () => 0,
     get: async (key) => notes.get(key)?.value,
     list: async (prefix) =>
       new Map([...notes].flatMap(([key, { value }]) => (key.startsWith(prefix) ? [[key, value]] : []))),

@@ -32,6 +32,7 @@ export function openStore(settings: StoreSettings, { umask }: { umask?: number }
     cleanUp: (...args) => files.cleanUp(...args),
     close: async () => (await loading)?.close(),
     notes: {
+      clockOffset: async () => (await store()).notes.clockOffset(),
       get: async (key) => (await store()).notes.get(key),
       list: async (prefix) => (await store()).notes.list(prefix),
       update: async (...args) => (await store()).notes.update(...args),

@@ -187,6 +187,8 @@ export interface Note {
 
 /** Small facts that outlive a run and that all hosts share, such as the order budget and open challenges. */
 export interface Notes {
+  /** How far the store's clock is ahead of `Date.now()`. Hosts' clocks differ, so a time in a note goes by that one. */
+  clockOffset(): Promise<number>;
   /** Sees the last write of any process. */
   get(key: string): Promise<unknown>;
   list(prefix: string): Promise<Map<string, unknown>>;

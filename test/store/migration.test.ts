@@ -1,4 +1,4 @@
-// Trees that the released command really wrote, with sets/ and current.
+// Trees that the first release really wrote, with sets/ and current.
 import { execFileSync } from 'node:child_process';
 import { lstatSync, readdirSync, readlinkSync, realpathSync, rmSync, statSync } from 'node:fs';
 import { join } from 'node:path';
@@ -23,7 +23,7 @@ let hook: ReturnType<Site['tracingHook']>;
 let tree: string;
 
 beforeAll(async () => {
-  const release = await buildRelease();
+  const release = await buildRelease('ae9c6aa');
   user = await site({ formats: ['combined'], account_key_algo: 'prime256v1' });
   hook = user.tracingHook(HOOK);
   const old = async (code: number, ...args: string[]) => {

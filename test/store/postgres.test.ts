@@ -1,12 +1,12 @@
 // What only the store of many hosts has to do, against a real PostgreSQL.
-import { rmSync } from 'node:fs';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { DAY } from '../../src/base/time.ts';
 import { readKey } from '../../src/pki/keys.ts';
 import { signCertificate } from '../../src/pki/sign.ts';
 import { deployBegan, inspected } from '../../src/store/transitions.ts';
 import { NAME, newKey } from '../support/fault-site.ts';
-import { cleanUpLater, until, workspace } from '../support/index.ts';
+import { cleanUpLater, freePort, until, workspace } from '../support/index.ts';
 import { hasPostgres, PASSWORD, type Postgres, STORE_KEY, startPostgres } from '../support/postgres.ts';
 import {
   context,
@@ -121,6 +121,14 @@ describe.skipIf(!hasPostgres())('PostgreSQL', () => {
       [`${url}?sslmode=verify-ca`, /needs sslrootcert/],
       [`${url}?sslmode=verify_full`, /sslmode is unknown/],
       [`${url}?sslmode=verify-full&sslrootcert=absent`, /cannot read its sslrootcert/],
+      [`${url}?ssl_mode=verify-full`, /"ssl_mode" is not supported.*"sslmode"/],
+      [`${url}?channel_binding=require`, /does not bind the channel/],
+      [`${url}?channel_binding=prefer`, /^connected$/],
+      [
+        `${byName.replace('localhost', 'db.test')}?hostaddr=127.0.0.1&sslmode=verify-full&sslrootcert=ours`,
+        /db.test.* is not/,
+      ],
+      [url.replace('@', `@127.0.0.1:${await freePort()},`), /^connected$/],
       [url.replace(PASSWORD, `${PASSWORD}x`), /password authentication failed/],
       [url.replace(PASSWORD, `${PASSWORD}/x`), /not a valid URL/],
     ] as const) {
@@ -128,6 +136,79 @@ describe.skipIf(!hasPostgres())('PostgreSQL', () => {
       expect(text, store).toMatch(expected);
       expect(text).not.toContain(PASSWORD);
     }
+  });
+
+  test('channel_binding=require connects only where the server proves the TLS channel', async () => {
+    const { url, query } = await postgres.create();
+    const [{ file }] = await query("SELECT current_setting('hba_file') AS file");
+    const before = readFileSync(file, 'utf8');
+    const useRules = (rules: string) => {
+      writeFileSync(file, rules);
+      return query('SELECT pg_reload_conf()');
+    };
+    await query('CREATE ROLE bound LOGIN SUPERUSER PASSWORD $$a+b@c#d$$; CREATE ROLE trusted LOGIN SUPERUSER');
+    await useRules(`host all bound 127.0.0.1/32 scram-sha-256\nhost all trusted 127.0.0.1/32 trust\n${before}`);
+    cleanUpLater(() => useRules(before));
+    const connect = (credentials: string, more = '') => {
+      const store = `${url.replace(`acme:${PASSWORD}`, credentials)}?channel_binding=require${more}`;
+      return storeIn(workspace().folder, { store, storeKey: STORE_KEY }).lagging();
+    };
+    expect(await until(() => connect('bound:a+b@c#d'))).toEqual([]);
+    expect(await connect('bound', '&password=a+b@c#d')).toEqual([]);
+    await expect(connect('bound:a+b@c#d', '&sslmode=disable')).rejects.toThrow('does not bind the channel');
+    await expect(connect('trusted')).rejects.toThrow('does not bind the channel');
+  });
+
+  test('of several servers a read-only one is passed over, also when it turns so while in use', async () => {
+    const other = await startPostgres();
+    const { url, name, query } = await postgres.create();
+    await other.query(`CREATE DATABASE ${name}`);
+    const both = url.replace(`:${postgres.port}`, `:${other.port},127.0.0.1:${postgres.port}`);
+    const { notes } = storeIn(workspace().folder, { store: both, storeKey: STORE_KEY });
+    await notes.update('first', () => ({ value: 1, expires: Infinity }));
+    await other.query(`ALTER DATABASE ${name} SET default_transaction_read_only = on`);
+    await other.query(`SELECT pg_terminate_backend(pid, 30000) FROM pg_stat_activity WHERE datname = '${name}'`);
+    await notes.update('second', () => ({ value: 2, expires: Infinity }));
+    expect(await query('SELECT key FROM acme_notes')).toEqual([{ key: 'second' }]);
+  });
+
+  test.each([
+    ['all its tables', 'DROP SCHEMA public CASCADE; CREATE SCHEMA public'],
+    ['one table', 'DROP TABLE acme_certificates'],
+    ['the rows of one table', 'TRUNCATE acme_certificates'],
+    ['its latest writes', "DELETE FROM acme_certificates; UPDATE acme_notes SET value = '0'"],
+  ])('a watching host uploads again when the database has lost %s', async (_, loss) => {
+    const { host, query } = await fleet();
+    const [{ store, open }, listed, onDemand, stop] = [host(), newSet(), newSet(), new AbortController()];
+    cleanUpLater(() => stop.abort());
+    await store.withAccount({ directoryUrl: ORIGIN.ca }, context, (account) => account.save({ key: newKey() }));
+    await store.lock(context, async () => issue(await open(), listed));
+    await issue(await open('b.test'), onDemand);
+    await store.agenda.set('b.test', Date.now() + DAY);
+    await store.watch(() => {}, { ...context, signal: stop.signal });
+    await query(loss);
+    const other = host().store;
+    expect((await until(() => other.readLive(NAME))).key).toBe(listed['privkey.pem']);
+    expect((await until(() => other.readLive('b.test'))).key).toBe(onDemand['privkey.pem']);
+    expect(await other.agenda.get('b.test')).toBeGreaterThan(Date.now());
+    expect(await query('SELECT FROM acme_accounts WHERE sealed_files IS NOT NULL')).toHaveLength(1);
+  });
+
+  test('the heartbeat keeps a lease that would have run out', async () => {
+    const { host, query, passLeaseTime } = await fleet();
+    const [holding, other] = [await host().open(), await host().open()];
+    const attempt = () =>
+      other.lease(
+        context,
+        async () => 'had',
+        () => 'busy',
+      );
+    await holding.lease(context, async () => {
+      await passLeaseTime(60);
+      const [{ at }] = await query('SELECT leased_at AS at FROM acme_certificates');
+      await until(async () => (await query('SELECT leased_at AS at FROM acme_certificates'))[0].at > at);
+      expect(await attempt()).toBe('busy');
+    });
   });
 
   test('a host that was paused past its lease is refused every write', async () => {

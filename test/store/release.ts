@@ -1,16 +1,17 @@
-// The command as it was released, built from the repository's history, to write the trees that users have.
+// The command as it was released, built from the repository's history, to write the trees and databases that users have.
 import { execFileSync } from 'node:child_process';
 import { join } from 'node:path';
 import { build } from 'esbuild';
 import { tempFolder } from '../support/programs.ts';
 import { PROJECT } from '../support/workspace.ts';
 
-const RELEASE = 'ae9c6aa';
+/** Each release's commit, and the module that its build puts in place of `undici-core`. */
+const RELEASES = { ae9c6aa: 'scripts/undici-core.cjs', '17c6337': 'scripts/runtime/undici-core.cjs' };
 
 /** Returns the path of a script for Node. */
-export async function buildRelease(): Promise<string> {
+export async function buildRelease(commit: keyof typeof RELEASES): Promise<string> {
   const folder = tempFolder();
-  const archive = execFileSync('git', ['archive', RELEASE, 'src', 'scripts'], { cwd: PROJECT, maxBuffer: 2 ** 26 });
+  const archive = execFileSync('git', ['archive', commit, 'src', 'scripts'], { cwd: PROJECT, maxBuffer: 2 ** 26 });
   execFileSync('tar', ['-x', '-C', folder], { input: archive });
   const outfile = join(folder, 'acme.cjs');
   await build({
@@ -19,8 +20,9 @@ export async function buildRelease(): Promise<string> {
     bundle: true,
     platform: 'node',
     nodePaths: [join(PROJECT, 'node_modules')],
-    alias: { 'undici-core': join(folder, 'scripts/undici-core.cjs') },
-    define: { BUILD: JSON.stringify({ version: '0.1.0', commit: RELEASE }) },
+    alias: { 'undici-core': join(folder, RELEASES[commit]) },
+    define: { BUILD: JSON.stringify({ version: '0.1.0', commit }) },
+    external: ['pg-native'],
     logLevel: 'error',
   });
   return outfile;

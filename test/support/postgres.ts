@@ -76,6 +76,8 @@ export async function startPostgres(tls?: { key: string; certificate: string }) 
 
   return {
     port,
+    /** For what is done to the server as a whole. */
+    query: (text: string) => query(urlOf('postgres'), text),
     stop,
     resume,
     /** How many statements with parameters the server has been sent. */
@@ -92,6 +94,7 @@ export async function startPostgres(tls?: { key: string; certificate: string }) 
       await query(urlOf('postgres'), `CREATE DATABASE ${name}`);
       const url = urlOf(name);
       return {
+        name,
         url,
         settings: { store: url, storeKey: STORE_KEY },
         config: { store: url, store_key: STORE_KEY },
@@ -104,5 +107,27 @@ export async function startPostgres(tls?: { key: string; certificate: string }) 
         query: (text: string, values?: unknown[]) => query(url, text, values),
       };
     },
+  };
+}
+
+/** Debian's PgBouncer in front of a server, with its default pool of 20. */
+export async function startPooler(postgres: Postgres, mode: 'session' | 'transaction') {
+  const port = await freePort();
+  const home = workspace({
+    users: `"acme" "${PASSWORD}"\n`,
+    'pgbouncer.ini': `[databases]\n* = host=127.0.0.1 port=${postgres.port}\n[pgbouncer]\nlisten_addr = 127.0.0.1
+listen_port = ${port}\nunix_socket_dir =\npool_mode = ${mode}\nauth_type = scram-sha-256\nauth_file = users\nadmin_users = acme\n`,
+  });
+  const asUser = process.getuid?.() === 0 ? ['--reuid=65534', '--regid=65534', '--clear-groups'] : [];
+  if (asUser.length > 0) for (const name of ['.', ...home.list()]) chownSync(home.path(name), 65534, 65534);
+  await start('setpriv', [...asUser, 'pgbouncer', 'pgbouncer.ini'], { cwd: home.folder }).waitFor('process up');
+  const admin = new pg.Client(`postgres://acme:${PASSWORD}@127.0.0.1:${port}/pgbouncer`).on('error', () => {});
+  await admin.connect();
+  cleanUpLater(() => admin.end());
+  return {
+    /** The same database, through the pooler. */
+    through: (url: string) => url.replace(`:${postgres.port}/`, `:${port}/`),
+    /** A command of its console, such as SHOW CLIENTS. */
+    command: async (text: string) => (await admin.query(text)).rows,
   };
 }

@@ -46,7 +46,7 @@ export class CaCache {
     if (lookedAt === undefined || Math.abs(clock.now() - lookedAt) > cacheTime(LONGEST_TTL)) return false;
     const duration = cacheTime(await findTtl());
     for (let waitedFor: number | undefined; lookedAt !== undefined && lookedAt !== waitedFor; ) {
-      // Another host's clock may be ahead of ours.
+      // The clock may have been set back since.
       const left = Math.min(lookedAt + duration - clock.now(), duration);
       if (left > 0) await pause(context, left, `for the CA to forget the previous value of ${record.name}`);
       // Another certificate's validation may have ended meanwhile.
@@ -56,7 +56,8 @@ export class CaCache {
   }
 
   /** The CA is about to look for this value, or has just done so. */
-  lookedUp({ name, value }: TxtRecord, now: number): Promise<void> {
+  async lookedUp({ name, value }: TxtRecord, ourNow: number): Promise<void> {
+    const now = ourNow + (await this.#notes.clockOffset());
     return this.#notes.update(keyOf(name), (note) => {
       // An answer that held this value may still be the one in its cache.
       const isCached = v.is(LookUpSchema, note) && note.values.includes(value);
@@ -67,6 +68,8 @@ export class CaCache {
 
   async #lastMiss({ name, value }: TxtRecord): Promise<number | undefined> {
     const note = await this.#notes.get(keyOf(name));
-    return v.is(LookUpSchema, note) && !note.values.includes(value) ? note.at : undefined;
+    return v.is(LookUpSchema, note) && !note.values.includes(value)
+      ? note.at - (await this.#notes.clockOffset())
+      : undefined;
   }
 }

@@ -110,7 +110,10 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
 
   async saveRolloverKey(pem: string | undefined): Promise<void> {
     const file = this.paths.live('privkey.roll.pem');
-    await (pem === undefined ? disk.remove(file) : this.#explained(disk.writeDurably(file, pem, this.#access)));
+    if (pem === undefined) return disk.remove(file);
+    // A database can have this key for a certificate that has no files here, as after a revocation.
+    await this.create();
+    await this.#explained(disk.writeDurably(file, pem, this.#access));
   }
 
   read(name: SetFile | 'privkey.roll.pem'): Buffer | undefined {

@@ -33,6 +33,10 @@ export class Journal implements Notes {
     this.#createMode = createMode;
   }
 
+  async clockOffset(): Promise<number> {
+    return 0;
+  }
+
   get exists(): boolean {
     return entryAt(this.#file) !== undefined;
   }

@@ -3,9 +3,9 @@
 import pg from 'pg';
 import * as v from 'valibot';
 import { cached, Semaphore } from '../../base/concurrency.ts';
-import { AcmeError, codeOf, invalidInput, messageOf } from '../../base/errors.ts';
+import { AcmeError, codeOf, messageOf } from '../../base/errors.ts';
 import { SECOND } from '../../base/time.ts';
-import { connectionsFor } from './connection.ts';
+import { serversOf } from './connection.ts';
 import { createTables, prepareSchema, UNDEFINED_TABLE } from './schema.ts';
 import { Sealer } from './sealing.ts';
 
@@ -105,21 +105,29 @@ export class Database {
     }
   }
 
+  /** As psql does, it goes on to the next server only if one is unavailable, and not if it refuses the password. */
   async #connect(): Promise<pg.Pool> {
-    const ways = connectionsFor(this.#url);
-    for (;;) {
-      const options = { ...ways.shift(), max: POOL_SIZE, idleTimeoutMillis: IDLE_TIMEOUT, allowExitOnIdle: true };
-      // An idle connection that breaks is dropped by the pool, and the next query makes another.
-      const pool = new pg.Pool(options).on('error', () => {});
-      try {
-        await prepareSchema(pool, this.sealer);
-        return pool;
-      } catch (error) {
-        await pool.end();
-        const isOtherWayWanted = /does not support SSL/.test(messageOf(error)) || codeOf(error) === NOT_AUTHORIZED;
-        if (ways.length === 0 || !isOtherWayWanted) throw error;
+    let failure: unknown;
+    for (const { ways, mustBePrimary } of serversOf(this.#url)) {
+      for (const way of ways) {
+        const options = { ...way, max: POOL_SIZE, idleTimeoutMillis: IDLE_TIMEOUT, allowExitOnIdle: true };
+        // An idle connection that breaks is dropped by the pool, and the next query makes another.
+        const pool = new pg.Pool(options).on('error', () => {});
+        try {
+          const { rows } = mustBePrimary ? await pool.query('SHOW transaction_read_only') : { rows: [] };
+          if (rows[0]?.transaction_read_only === 'on') throw new Error('the server is read-only');
+          await prepareSchema(pool, this.sealer);
+          return pool;
+        } catch (error) {
+          await pool.end();
+          failure = error;
+          if (/does not support SSL/.test(messageOf(error)) || codeOf(error) === NOT_AUTHORIZED) continue;
+          if (describe(error).code !== 'unreachable') throw error;
+          break;
+        }
       }
     }
+    throw failure;
   }
 
   /** Queries that are under way finish first. */
@@ -132,15 +140,12 @@ export class Database {
 
 /** pg_hba.conf has no line for this kind of connection. */
 const NOT_AUTHORIZED = '28000';
-/** The classes of SQLSTATE for a lost connection, a lack of resources, and a server that is stopping or starting. */
-const TRANSIENT = /^(08|53|57)/;
+/** SQLSTATEs: a lost connection, a lack of resources, a server that is stopping or starting, or has become a standby. */
+const TRANSIENT = /^(08|53|57|25006)/;
 
 /** No message has the URL in it, which is a secret. */
 function describe(cause: unknown): AcmeError {
   if (cause instanceof AcmeError) return cause;
-  if (codeOf(cause) === 'ERR_INVALID_URL' || cause instanceof URIError) {
-    return invalidInput('store is not a valid URL', 'Percent-encode any of @ : / ? # % in its password.');
-  }
   const reason = messageOf(cause) || codeOf(cause);
   if (cause instanceof pg.DatabaseError && !TRANSIENT.test(cause.code ?? '')) {
     return new AcmeError('system', `the database (store) refuses: ${reason}`, { cause });

@@ -15,6 +15,12 @@ export class PostgresNotes implements Notes {
     this.#database = database;
   }
 
+  async clockOffset(): Promise<number> {
+    const statement = 'SELECT round(extract(epoch FROM clock_timestamp()) * 1000)::float8 AS now';
+    const [row] = await this.#database.rows(v.object({ now: v.number() }), statement);
+    return row ? row.now - Date.now() : 0;
+  }
+
   async get(key: string): Promise<unknown> {
     const text = await this.#read(key);
     return text && JSON.parse(text);

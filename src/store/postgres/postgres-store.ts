@@ -1,4 +1,5 @@
 import { hostname } from 'node:os';
+import { cached } from '../../base/concurrency.ts';
 import { about, type Context } from '../../base/context.ts';
 import { SECOND } from '../../base/time.ts';
 import type { FileStore } from '../files/file-store.ts';
@@ -22,6 +23,7 @@ import { SharedAccounts } from './accounts.ts';
 import { postgresAgenda, shareAgenda } from './agenda.ts';
 import { canonical, SharedCertificate } from './certificate.ts';
 import { type Database, databaseAt } from './database.ts';
+import { watchForLoss } from './loss.ts';
 import { identityOf } from './mirror.ts';
 import { PostgresNotes } from './notes.ts';
 import { Rows, type Summary } from './rows.ts';
@@ -30,6 +32,9 @@ import { Rows, type Summary } from './rows.ts';
 const FEW = 3;
 /** A change bears the time when its statement began, and is seen only once that has been committed. */
 const LONGEST_COMMIT = 30 * SECOND;
+
+/** For each certs_dir, the certificates that runs of this process have opened. Its watcher uploads them after a loss. */
+const openedByRuns = new Map<string, Map<string, Permissions>>();
 
 /** What one run has read ahead. Each row is used once, and read afresh under a lease. */
 interface ReadAhead {
@@ -50,6 +55,7 @@ export class PostgresStore implements SharedStore {
   readonly #accounts: SharedAccounts;
   /** Of the certificates that no config lists. */
   readonly #permissions: Permissions;
+  readonly #opened: Map<string, Permissions>;
   #run: ReadAhead | undefined;
   #checkingIn: Promise<void> | undefined;
 
@@ -57,6 +63,7 @@ export class PostgresStore implements SharedStore {
     const { storeKey, certsDir, accountsDir } = settings;
     this.#permissions = settings;
     this.#files = files;
+    this.#opened = cached(openedByRuns, certsDir, () => new Map());
     this.#database = databaseAt(url, storeKey);
     this.#rows = new Rows(this.#database, `${hostname()}:${certsDir}`);
     this.#accounts = new SharedAccounts(this.#database, files, accountsDir);
@@ -79,6 +86,7 @@ export class PostgresStore implements SharedStore {
 
   async open(alias: string, permissions: Permissions, context: Context): Promise<StoredCertificate> {
     const local = await this.#files.open(alias, permissions, context);
+    if (this.#run) this.#opened.set(alias, permissions);
     await this.#checkIn(context);
     const certificate = new SharedCertificate(local, this.#rows, context);
     await certificate.catchUp(await this.#summary(alias));
@@ -95,7 +103,7 @@ export class PostgresStore implements SharedStore {
     return this.#accounts.use(name, context, task);
   }
 
-  watch(onChange: (alias: string) => void, context: Context): Promise<void> {
+  async watch(onChange: (alias: string) => void, context: Context): Promise<void> {
     // Only a difference of times reaches the database, so this host's clock does not matter.
     let lastAsked = performance.now();
     const read = async (): Promise<Marks> => {
@@ -109,7 +117,11 @@ export class PostgresStore implements SharedStore {
       onChange(alias);
     };
     this.#database.keepOpen(context.signal);
-    return pollChanges(read, tell, context);
+    const uploadAgain = (): Promise<void> => this.#uploadAgain(context);
+    await Promise.all([
+      pollChanges(read, tell, context),
+      watchForLoss(this.#database, this.notes, uploadAgain, context),
+    ]);
   }
 
   async readLive(alias: string): Promise<LiveSet | undefined> {
@@ -161,6 +173,18 @@ export class PostgresStore implements SharedStore {
     return shareAgenda(this.#database, this.#files, upload, context).catch((error: unknown) =>
       log.warn(`cannot share this host's on-demand names: ${log.describe(error)}`),
     );
+  }
+
+  /** Opening a certificate uploads it if the database lacks it, or has an earlier one. */
+  async #uploadAgain(context: Context): Promise<void> {
+    this.#checkingIn = undefined;
+    await this.#checkIn(context);
+    for (const [alias, permissions] of this.#opened) {
+      const own = await this.#files.readLive(alias);
+      if (context.signal?.aborted || !own || own.fullchain === (await this.readLive(alias))?.fullchain) continue;
+      await this.open(alias, permissions, about(context, alias));
+    }
+    await this.#shareAgenda(context);
   }
 
   async #summary(alias: string): Promise<Summary | undefined> {
