@@ -1,11 +1,11 @@
 import { lookup } from 'node:dns';
 import type { LookupFunction } from 'node:net';
-import { unescape as unescapeQuery } from 'node:querystring';
 import type { SecureContext } from 'node:tls';
 import { Agent, type Dispatcher, ProxyAgent } from 'undici';
 import { cached } from '../base/concurrency.ts';
 import { AcmeError, codeOf, messageOf, throwIfAborted } from '../base/errors.ts';
 import { formatDuration, formatTime, SECOND } from '../base/time.ts';
+import { credentialsOf } from '../base/url.ts';
 import { VERSION } from '../base/version.ts';
 import { type ProxyOptions, proxyFor } from './proxy.ts';
 import { fullTrust, likelyTrust, type Trust } from './trust.ts';
@@ -72,6 +72,11 @@ export class HttpClient {
     }
   }
 
+  /** Every root that this client would trust, for a protocol other than HTTP. */
+  fullTrust(): SecureContext {
+    return this.#secureContext(true);
+  }
+
   async close(): Promise<void> {
     const dispatchers = [...this.#dispatchers.values()];
     this.#dispatchers.clear();
@@ -114,7 +119,7 @@ export class HttpClient {
     return cached(this.#dispatchers, `${secure} ${this.#trustsAll} ${proxy}`, () => {
       const { insecure, ipVersion, hosts } = this.#options;
       const connect = {
-        secureContext: secure ? this.#secureContext() : undefined,
+        secureContext: secure ? this.#secureContext(this.#trustsAll) : undefined,
         rejectUnauthorized: !insecure,
         lookup: hosts && lookupIn(hosts),
         timeout: this.#options.connectTimeout ?? this.#timeout,
@@ -124,25 +129,30 @@ export class HttpClient {
       if (!proxy) return new Agent({ ...KEEP_ALIVE, connect });
       // Given these options for a SOCKS proxy, undici would speak TLS to it.
       const proxyTls = proxy.protocol === 'socks5:' ? undefined : connect;
-      return new ProxyAgent({ ...KEEP_ALIVE, uri: proxy.href, requestTls: connect, proxyTls, proxyTunnel: false });
+      // undici would send no credentials for a user who has no password, as where the user is a token.
+      const token = proxyTls && basicAuthorization(proxy);
+      return new ProxyAgent({
+        ...KEEP_ALIVE,
+        uri: proxy.href,
+        token,
+        requestTls: connect,
+        proxyTls,
+        proxyTunnel: false,
+      });
     });
   }
 
-  #secureContext(): SecureContext {
+  #secureContext(trustsAll: boolean): SecureContext {
     const { trust = { roots: [] } } = this.#options;
-    return cached(this.#contexts, this.#trustsAll, () =>
-      this.#trustsAll ? fullTrust(trust, this.#env) : likelyTrust(trust),
-    );
+    return cached(this.#contexts, trustsAll, () => (trustsAll ? fullTrust(trust, this.#env) : likelyTrust(trust)));
   }
 }
 
 /** Uses undici's handler interface: a reply is small, and streams would cost more than the request itself. */
 function exchange(dispatcher: Dispatcher, url: URL, request: Request, signal: AbortSignal): Promise<Reply> {
   const headers: Record<string, string> = { 'user-agent': `rehydrated/${VERSION}`, ...request.headers };
-  if (url.username) {
-    const credentials = unescapeQuery(`${url.username}:${url.password}`);
-    headers.authorization = `Basic ${Buffer.from(credentials).toString('base64')}`;
-  }
+  const authorization = basicAuthorization(url);
+  if (authorization) headers.authorization = authorization;
   const { method = 'GET', body } = request;
   return new Promise((resolve, reject) => {
     const reply: Reply = { status: 0, headers: {}, body: '' };
@@ -176,6 +186,11 @@ function exchange(dispatcher: Dispatcher, url: URL, request: Request, signal: Ab
       },
     );
   });
+}
+
+function basicAuthorization(url: URL): string | undefined {
+  const credentials = credentialsOf(url);
+  return credentials && `Basic ${Buffer.from(`${credentials.user}:${credentials.password}`).toString('base64')}`;
 }
 
 function lookupIn(hosts: Record<string, string>): LookupFunction {

@@ -1,5 +1,6 @@
 import { BlockList, isIP } from 'node:net';
 import { invalidInput } from '../base/errors.ts';
+import { encodeCredentials } from '../base/url.ts';
 
 export interface ProxyOptions {
   /** In place of `https_proxy`, `http_proxy` and `all_proxy`. */
@@ -15,8 +16,11 @@ export function proxyFor(url: URL, options: ProxyOptions, env: NodeJS.ProcessEnv
   const forScheme = url.protocol === 'https:' ? env.https_proxy || env.HTTPS_PROXY : env.http_proxy;
   const text = options.proxy || forScheme || env.all_proxy || env.ALL_PROXY;
   if (!text || isExempt(url, options.noProxy ?? (env.no_proxy || env.NO_PROXY || ''))) return undefined;
-  const spelled = text.includes('://') ? text.replace(/^socks5h:/, 'socks5:') : `http://${text}`;
-  if (!URL.canParse(spelled)) throw invalidInput('the proxy is not a URL', 'Write it as http://host:port.');
+  const spelled = encodeCredentials(/^\w+:\/\//.test(text) ? text.replace(/^socks5h:/, 'socks5:') : `http://${text}`);
+  // With a path, the "host" would be part of a password that has a / in it.
+  if (!URL.canParse(spelled) || new URL(spelled).pathname.includes('@')) {
+    throw invalidInput('the proxy is not a URL', 'Write it as http://host:port, and a / in its password as %2F.');
+  }
   const proxy = new URL(spelled);
   // curl's default port. A URL forgets a written :80, so the text decides.
   if (proxy.protocol !== 'https:' && !/:\d+\/?$/.test(spelled)) proxy.port ||= '1080';

@@ -143,6 +143,17 @@ describe.skipIf(!installed('openssl'))('with a private root', () => {
     }
   });
 
+  test.each([
+    ['CORP\\me:pw', 'CORP\\me:pw'],
+    ['me:100%#sure', 'me:100%#sure'],
+    ['token', 'token:'],
+  ])('a proxy gets %s from its URL, as curl would send it', async (written, auth) => {
+    const proxy = await startProxy({ auth });
+    const env = { HTTPS_PROXY: proxy.url.replace('//', `//${written}@`) };
+    await httpClient({ trust: { roots: [tls.ca] }, env }).request({ url });
+    expect(proxy.log).toMatchObject([{ status: 200 }]);
+  });
+
   test('a proxy gets its password, which no error shows', async () => {
     const proxy = await startProxy({ auth: 'me:p@ss:w%rd' });
     const through = (proxyUser: string) => httpClient({ trust: { roots: [tls.ca] }, proxy: proxy.url, proxyUser });
