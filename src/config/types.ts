@@ -6,8 +6,10 @@ import { PRESETS } from '../acme/presets.ts';
 import { invalidInput } from '../base/errors.ts';
 import { DAY, HOUR, MINUTE, SECOND } from '../base/time.ts';
 import type { Listen } from '../challenges/listeners.ts';
+import { encodeCredentials } from '../base/url.ts';
 import type { HookSpec } from '../hooks/events.ts';
 import { hookAt } from '../hooks/program.ts';
+import { mailSettingsOf } from '../monitoring/settings.ts';
 import { type Address, formatAddress, parseAddress } from '../net/address.ts';
 import { checkAlias, checkNestedAlias } from './domains/domains-txt.ts';
 
@@ -144,11 +146,26 @@ function confidential(label: string, expected: string, fits: (value: string) => 
   };
 }
 
-export const url = confidential(
-  'a URL',
-  'a URL that starts with https:// or http://',
-  (value) => /^https?:\/\//.test(value) && URL.canParse(value),
+export const url = urlOf('a URL that starts with https:// or http://', /^https?:\/\//);
+export const alertUrl = urlOf(
+  'a URL that starts with https://, http://, smtp:// or smtps://',
+  /^(http|smtp)s?:\/\//,
+  mailSettingsOf,
 );
+
+/** `check` throws for a URL that it cannot use. */
+function urlOf(expected: string, scheme: RegExp, check?: (url: string) => unknown): Type<string> {
+  const type = confidential('a URL', expected, (value) => scheme.test(value) && URL.canParse(value));
+  return {
+    ...type,
+    parse(texts, dir) {
+      const value = type.parse(texts.map(encodeCredentials), dir);
+      check?.(value);
+      return value;
+    },
+  };
+}
+
 export const postgresUrl = confidential('a postgres:// URL', 'a URL that starts with postgres://', (value) =>
   /^postgres(ql)?:\/\//.test(value),
 );

@@ -58,6 +58,17 @@ test.each([
   expect(receiverFor(url, undefined)).toBe(receiverFor(url, format));
 });
 
+test.each([
+  ['heartbeat_url', 'OK (not found)'],
+  ['heartbeat_url', 'OK (rate limited)'],
+  ['heartbeat_url', '{"ok":false,"msg":"Monitor not found or not active."}'],
+  ['notify_url', 'OK (not found)'],
+])('%s has not arrived when status 200 comes with %s', async (setting, body) => {
+  const service = await startService(() => ({ body }));
+  const world = await World.start({ [setting]: `${service.url}/ping/${UUID}` });
+  expect((await world.renew()).errors).toMatchObject([{ message: expect.stringContaining(`${setting} answered`) }]);
+});
+
 test('check --notify sends a test alert, and fails without anywhere to send one', async () => {
   const service = await startService(() => ({}));
   const user = (await site()).write({ 'domains.txt': '' });

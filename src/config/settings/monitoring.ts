@@ -14,8 +14,8 @@ export const MONITORING = {
     key: 'notify_url',
     global: true,
     secret: true,
-    type: t.url,
-    about: 'POST here on failure and on recovery',
+    type: t.alertUrl,
+    about: 'Send alerts here: a web hook, or a mail server as smtp:// or smtps://',
   },
   notifyFormat: {
     key: 'notify_format',
