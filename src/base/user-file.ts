@@ -1,5 +1,6 @@
-import { readFileSync, statSync } from 'node:fs';
+import { statSync } from 'node:fs';
 import { AcmeError, codeOf, invalidInput, messageOf, toAcmeError } from './errors.ts';
+import { readBytes } from './fs/read.ts';
 
 const MAX_BYTES = 4 << 20;
 
@@ -18,8 +19,7 @@ export function readUserFile(file: string): Text {
     const stats = statSync(file);
     if (stats.size > MAX_BYTES) throw invalidInput(`${file} is larger than 4 MiB`, 'Is it the right file?');
     if (stats.isDirectory()) throw invalidInput(`${file} is a folder`, 'Name the file in it.');
-    if (stats.isCharacterDevice() && file !== '/dev/null') throw invalidInput(`${file} is a device, not a file`);
-    const bytes = readFileSync(file);
+    const bytes = readBytes(file);
     const text = decode(bytes)
       .replace(/\r\n?/g, '\n')
       .replace(ODD_SPACE, (quoted, space, invisible) => (space ? ' ' : invisible ? '' : quoted));

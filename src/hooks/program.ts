@@ -1,4 +1,6 @@
-import { closeSync, openSync, readSync } from 'node:fs';
+import { readSync } from 'node:fs';
+import { attempt } from '../base/errors.ts';
+import { withDescriptor } from '../base/fs/read.ts';
 import type { HookSpec } from './events.ts';
 import type { Command } from './process.ts';
 import { quote } from './shell.ts';
@@ -31,17 +33,9 @@ export function invocation(
 
 /** A file's first bytes, or nothing if it cannot be read. */
 export function headOf(path: string): string {
-  try {
-    const descriptor = openSync(path, 'r');
-    try {
-      const head = Buffer.alloc(256);
-      return head.toString('latin1', 0, readSync(descriptor, head));
-    } finally {
-      closeSync(descriptor);
-    }
-  } catch {
-    return '';
-  }
+  const head = Buffer.alloc(256);
+  const length = attempt(() => withDescriptor(path, (descriptor) => readSync(descriptor, head)));
+  return head.toString('latin1', 0, length ?? 0);
 }
 
 function isBareScript(path: string): boolean {

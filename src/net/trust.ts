@@ -1,7 +1,8 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { createSecureContext, rootCertificates, type SecureContext } from 'node:tls';
 import { attempt } from '../base/errors.ts';
+import { readText } from '../base/fs/disk.ts';
 import { splitChain } from '../pki/pem.ts';
 
 export interface Trust {
@@ -49,5 +50,5 @@ function hashedFiles(folder: string): string[] {
 }
 
 function readIfPossible(file: string | undefined): string {
-  return (file && attempt(() => readFileSync(file, 'utf8'))) ?? '';
+  return (file && attempt(() => readText(file))) ?? '';
 }

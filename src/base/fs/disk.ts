@@ -5,13 +5,13 @@ import {
   promises as fs,
   lstatSync,
   readdirSync,
-  readFileSync,
   readlinkSync,
   type Stats,
   statSync,
 } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { AcmeError, codeOf, toAcmeError } from '../errors.ts';
+import { readBytes } from './read.ts';
 
 export interface Access {
   /** The mode to create a file with; the umask or a default ACL narrows it. */
@@ -37,7 +37,7 @@ export const PUBLIC: Access = { createMode: 0o644, mode: 0o644 };
 
 /** Undefined if there is no such file, or only a link to none. */
 export function readText(file: string): string | undefined {
-  return orMissing(() => readFileSync(file, 'utf8'));
+  return orMissing(() => readBytes(file).toString());
 }
 
 /** Whether the operating system has refused us something for being who we are. */
@@ -129,7 +129,7 @@ export async function duplicate(source: string, path: string): Promise<void> {
     await (entryAt(path) ? replace(path, (temporary) => fs.link(source, temporary)) : fs.link(source, path));
   } catch {
     const { mode, uid, gid } = statSync(source);
-    await writeFile(path, readFileSync(source), { ...PRIVATE, mode: mode & 0o777, owner: { uid, gid } });
+    await writeFile(path, readBytes(source), { ...PRIVATE, mode: mode & 0o777, owner: { uid, gid } });
   }
 }
 
