@@ -1,6 +1,7 @@
 // The settings page and the man page, from the tables that the command itself runs on.
 import { VERSION } from '../src/base/version.ts';
 import { COMMANDS, COMMON_FLAGS, SUMMARY } from '../src/cli/definitions.ts';
+import { INSTALL_EXAMPLE, otherSpellings } from '../src/cli/help.ts';
 import { SECTIONS } from '../src/config/table.ts';
 
 const flagsOf = ({ flag, switches = {} }) => [...(flag ? [flag] : []), ...Object.keys(switches)];
@@ -46,8 +47,9 @@ export function manPage() {
   const roff = (text) => text.replaceAll('\\', '\\e').replaceAll('-', '\\-').replace(/^[.']/, '\\&$&');
   const item = (term, text) => `.TP\n\\fB${roff(term)}\\fR\n${roff(text)}`;
   const flag = ({ spelling, about }) => item(spelling, `${about}.`);
-  const command = ({ name, about, arguments: operands = [], flags = [], synonym, dehydrated = {} }) => {
-    const also = [synonym ?? [], ...Object.keys(dehydrated)].flat().join(', ');
+  const command = (definition) => {
+    const { name, about, arguments: operands = [], flags = [] } = definition;
+    const also = otherSpellings(definition).join(', ');
     const term = [name, ...operands.map(({ choices, spelling }) => choices?.join('|') ?? spelling)].join(' ');
     return [
       item(term, also ? `${about}. Also spelled ${also}.` : `${about}.`),
@@ -77,6 +79,7 @@ export function manPage() {
     ...Object.entries(SECTIONS).flatMap(([title, rows]) => [`.SS ${title}`, ...Object.values(rows).map(setting)]),
     '.SH EXAMPLES',
     ...COMMANDS.flatMap(({ examples }) => examples.map(([line, purpose]) => item(`acme ${line}`, purpose))),
+    `.PP\nTo hand a certificate to services, write in config.yaml:\n.PP\n.nf\n${roff(INSTALL_EXAMPLE)}\n.fi`,
     '.SH FILES',
     roff(
       "Without --config, the first of ./config.yaml, ~/.config/acme/config.yaml, /etc/acme/config.yaml and dehydrated's config.",

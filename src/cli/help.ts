@@ -1,7 +1,8 @@
 // The parts of --help that commander does not make.
 import { COMMANDS, type Definition, SUMMARY } from './definitions.ts';
 
-const INSTALL_EXAMPLE = `  certificates:
+/** In the help of `deploy`, and in the man page. */
+export const INSTALL_EXAMPLE = `  certificates:
     mail:                           # the alias
       install:                      # copies that follow each renewal
         - { file: privkey.pem, to: /etc/postfix/tls/mail.key, group: postfix, mode: "0640" }
@@ -21,32 +22,49 @@ const FIRST_STEPS: Definition['examples'] = [
   ['remove mail', 'stops renewing it; keeps its files'],
 ];
 
+const MAIN_OPTIONS = `Options:
+  -f, --config <file>   The config file: config.yaml, or a shell config
+  -q, --quiet           Print only problems
+  --verbose             Print the exchange with the CA too
+  -v, --version         Show the version`;
+
+const WHERE_NEXT = `dehydrated's spellings work too, such as "acme --register --accept-terms" and
+"acme renew -c". "acme COMMAND --help" shows a command's spellings and options,
+"acme renew --help" all that the commands share, and "man acme" every setting.`;
+
+/** The other ways to name a command: ours, then dehydrated's. */
+export function otherSpellings({ synonym, dehydrated = {} }: Definition): string[] {
+  return [...(synonym ? [synonym] : []), ...Object.keys(dehydrated)];
+}
+
 function exampleLines(examples: Definition['examples']): string {
   const width = Math.min(44, Math.max(...examples.map(([line]) => line.length)));
   return examples.map(([line, purpose]) => `  acme ${line.padEnd(width)}  # ${purpose}`).join('\n');
 }
 
-/** What heads "acme --help". */
+/** All of "acme --help", which has to fit one screen of 50 lines. */
 export function overview(): string {
-  const commands = COMMANDS.map(({ name, synonym, about, arguments: [operand] = [], dehydrated = {} }) => {
-    const spellings = [synonym ?? [], ...Object.keys(dehydrated)].flat().join(', ');
-    const also = spellings && `\n${' '.repeat(24)}also: ${spellings}`;
-    return `  ${`${name} ${operand?.spelling ?? ''}`.padEnd(22)}${about}${also}`;
-  });
-  return [
+  const commands = COMMANDS.map(
+    ({ name, about, arguments: [operand] = [] }) => `  ${`${name} ${operand?.spelling ?? ''}`.padEnd(21)} ${about}`,
+  );
+  return `${[
+    'Usage: acme <command> [options]',
     SUMMARY,
     `Commands:\n${commands.join('\n')}`,
     `Examples:\n${exampleLines(FIRST_STEPS)}`,
-    `To hand a certificate to services, write in config.yaml:\n${INSTALL_EXAMPLE}`,
-    '"acme COMMAND --help" shows one command\'s options, and "man acme" every setting.',
-  ].join('\n\n');
+    MAIN_OPTIONS,
+    WHERE_NEXT,
+  ].join('\n\n')}\n`;
 }
 
-/** What ends a command's help. */
-export function examplesOf({ name, examples, shows }: Definition): string {
+/** What follows the options in a command's help. */
+export function helpFooter(command: Definition): string {
+  const { name, examples, shows } = command;
+  const spellings = otherSpellings(command);
   return [
     `\nExamples:\n${exampleLines(examples)}`,
     ...(name === 'deploy' ? [`What it does is set in config.yaml:\n${INSTALL_EXAMPLE}`] : []),
-    ...(shows ? ['"acme --help" lists the options that every command takes.'] : []),
+    ...(spellings.length > 0 ? [`Also spelled: ${spellings.join(', ')}`] : []),
+    ...(shows && name !== 'renew' ? ['"acme renew --help" lists the options that every command takes.'] : []),
   ].join('\n\n');
 }

@@ -1,10 +1,10 @@
-import { Argument, Command, CommanderError, Help, Option } from 'commander';
+import { Argument, Command, CommanderError, Option } from 'commander';
 import { invalidInput } from '../base/errors.ts';
 import { didYouMean } from '../base/spelling.ts';
 import { COMMIT, VERSION } from '../base/version.ts';
 import type { Flags } from '../config/layer.ts';
 import { COMMANDS, COMMON_FLAGS, type Definition, type Flag, namesOf, takesValue } from './definitions.ts';
-import { examplesOf, overview } from './help.ts';
+import { helpFooter, overview } from './help.ts';
 import { translate } from './other-clients.ts';
 import { findCommand } from './spellings.ts';
 import { print } from './streams.ts';
@@ -47,13 +47,14 @@ export function parse(argv: readonly string[]): Parsed | undefined {
   parser.version(`acme (rehydrated) ${VERSION}, commit ${COMMIT}`, '-v, --version', 'Show the version');
   if (command && wantsHelp) parser.options.at(-1)?.hideHelp();
   for (const flag of neededFlags(command, words)) {
-    const isShown = !command || namesOf(flag).some((name) => command.shows?.includes(name));
-    add(flag, flag.setting && !command ? 'Settings:' : 'Options:', isShown);
+    const isUsual = namesOf(flag).some((name) => command?.shows?.includes(name));
+    // Every flag has to be in some help, since not every install has a man page.
+    add(flag, isUsual ? 'Options:' : 'Other options, which every command takes:', isUsual || command?.name === 'renew');
   }
   for (const { spelling, choices } of command?.arguments ?? []) {
     parser.addArgument(choices ? new Argument(spelling, 'One of').choices(choices) : new Argument(spelling));
   }
-  if (command) parser.addHelpText('after', () => examplesOf(command));
+  if (command) parser.addHelpText('after', () => helpFooter(command));
   else listCommands(parser);
 
   try {
@@ -88,15 +89,10 @@ function neededFlags(command: Definition | undefined, words: readonly string[]):
   return command && used.length === given.length ? [...new Set(used)] : COMMON_FLAGS;
 }
 
-/** Heads the help with the commands, and names a word that is none of them. */
+/** Makes the overview the help, and names a word that is none of them. */
 function listCommands(parser: Command): void {
   parser
-    .usage('<command> [options]')
-    .description(overview())
-    .configureHelp({
-      // The overview is laid out already, and wrapping would spoil its YAML.
-      boxWrap: (text, width) => (text.includes('\n') ? text : new Help().boxWrap(text, width)),
-    })
+    .configureHelp({ formatHelp: overview })
     .allowExcessArguments()
     .action(() => {
       const [word] = parser.args;

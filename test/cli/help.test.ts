@@ -18,6 +18,21 @@ test('a command shows only its own options, and an example', async () => {
   expect(stdout).toContain('acme status --json');
 });
 
+test.for([['--help'], ['-h'], ['help'], []])('%j shows every command on one screen', async (words) => {
+  const { code, stdout } = await workspace().acme(words);
+  const lines = stdout.trimEnd().split('\n');
+  expect(code).toBe(0);
+  expect(lines.length).toBeLessThanOrEqual(50);
+  expect(lines.filter((line) => line.length > 80)).toEqual([]);
+  expect(stdout.match(/(?<=^ {2})(?!acme )\w+/gm)).toEqual(COMMANDS.map(({ name }) => name));
+});
+
+test("renew's help has the common flags and spellings that the overview leaves out", async () => {
+  const { stdout } = await workspace().acme(['renew', '--help']);
+  expect(stdout.split(/[\s,]+/)).toEqual(expect.arrayContaining(COMMON_FLAGS.flatMap(namesOf)));
+  expect(stdout).toContain('Also spelled: -c, --cron');
+});
+
 test.each(COMMANDS)('$name takes its examples, and every common flag', ({ name, examples, shows = [] }) => {
   const everyFlag = COMMON_FLAGS.flatMap((flag) => [
     namesOf(flag)[0],
@@ -31,7 +46,7 @@ test.each(COMMANDS)('$name takes its examples, and every common flag', ({ name, 
 });
 
 test('the settings in the help are ones that load', async () => {
-  const [yaml] = /^ {2}certificates:\n(.+\n)+/m.exec((await workspace().acme(['--help'])).stdout) ?? [];
+  const [yaml] = /^ {2}certificates:\n(.+\n)+/m.exec((await workspace().acme(['deploy', '--help'])).stdout) ?? [];
   const { errors, settingsOf } = await load({
     'config.yaml': `  listen: ":80"\n${yaml}`,
     'domains.txt': 'a.test > mail',
