@@ -6,7 +6,7 @@ import { checkAt } from '../base/user-file.ts';
 import { normalizeName } from '../pki/names.ts';
 import type { AcmeShTarget, Copy } from '../renewal/settings.ts';
 import { SET_FILES } from '../store/layout.ts';
-import { mode, oneOf, path, type Type } from './types.ts';
+import { mode, oneOf, path, type Shape, type Type, text } from './types.ts';
 
 const FieldsSchema = v.record(v.string(), v.string());
 
@@ -24,22 +24,32 @@ function keyed<T>(label: string, read: (fields: Record<string, string>, dir: str
   };
 }
 
+/** A type whose keys are fixed. The label and config.schema.json list them; `read` checks them. */
+function withFields<T>(
+  shape: Required<Pick<Shape, 'fields' | 'required'>>,
+  read: (fields: Record<string, string>, dir: string) => T,
+): Type<T> {
+  return { ...keyed(`{ ${Object.keys(shape.fields).join(', ')} }`, read), shape };
+}
+
 export const foldersByName = keyed('names, each with a path', (fields, dir) =>
   Object.fromEntries(Object.entries(fields).map(([name, folder]) => [normalizeName(name), path.parse([folder], dir)])),
 );
 
-export const copy = keyed('{ file, to, owner, group, mode }', (fields, dir): Copy => {
+const COPY_FIELDS = { file: oneOf(SET_FILES), to: path, owner: text, group: text, mode };
+
+export const copy = withFields({ fields: COPY_FIELDS, required: ['file', 'to'] }, (fields, dir): Copy => {
   const { file, to, owner, group, mode: bits, ...others } = fields;
   const [unknown] = Object.keys(others);
   if (unknown) throw invalidInput(`unknown key "${unknown.slice(0, 80)}"`, 'Use file, to, owner, group and mode.');
   if (!file || !to)
     throw invalidInput('a copy needs "file" and "to"', 'Write: { file: privkey.pem, to: /etc/x/tls.key }');
-  const field = <T>(key: string, type: Type<T>, text: string): T => checkAt(key, () => type.parse([text], dir));
+  const field = <T>(key: string, type: Type<T>, value: string): T => checkAt(key, () => type.parse([value], dir));
   const [unfilled] = /^\$\{?\w+\}?|\{domain\}/.exec(to) ?? [];
   if (unfilled) throw invalidInput(`to: ${unfilled} is not filled in`, 'Only {alias} is, and ~ at the start.');
   if (to.endsWith('/')) throw invalidInput(`to: ${to} is a folder`, `Name the file, such as ${to}${file}`);
   return {
-    file: field('file', oneOf(SET_FILES), file),
+    file: field('file', COPY_FIELDS.file, file),
     to: field('to', path, to),
     owner: owner || undefined,
     group: group || undefined,
@@ -47,7 +57,9 @@ export const copy = keyed('{ file, to, owner, group, mode }', (fields, dir): Cop
   };
 });
 
-export const acmeShTarget = keyed('{ script, env_file }', (fields, dir): AcmeShTarget => {
+const TARGET_FIELDS = { script: text, env_file: path };
+
+export const acmeShTarget = withFields({ fields: TARGET_FIELDS, required: ['script'] }, (fields, dir): AcmeShTarget => {
   const { script = '', env_file: envFile, ...others } = fields;
   const [unknown] = Object.keys(others);
   if (unknown)

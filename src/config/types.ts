@@ -22,6 +22,23 @@ export interface Type<T> {
   isList?: boolean;
   /** Its values have keys of their own, and reach `parse` as JSON. */
   hasKeys?: boolean;
+  shape?: Shape;
+}
+
+/** What config.schema.json tells an editor of a type. With none, the editor takes any single value. */
+export interface Shape {
+  /** The values to offer. They and their `synonyms` may be written in any case. */
+  choices?: readonly (string | boolean)[];
+  synonyms?: readonly (string | number)[];
+  /** The least and the greatest whole number. */
+  range?: [number, number];
+  pattern?: RegExp;
+  /** Of a list. */
+  item?: Type<unknown>;
+  separator?: RegExp;
+  /** Of a value with fixed keys. */
+  fields?: Record<string, Type<unknown>>;
+  required?: string[];
 }
 
 export const COMMAS = /[\s,]+/;
@@ -49,6 +66,7 @@ export function list<T>(item: Type<T>, separator?: RegExp): Type<T[]> {
     label: `list, each ${item.label}`,
     isList: true,
     hasKeys: item.hasKeys,
+    shape: { item, separator },
     parse: (texts, dir) =>
       texts
         .flatMap((text) => (separator ? text.split(separator) : text))
@@ -62,29 +80,33 @@ export function oneOf<const T extends string>(choices: readonly T[], synonyms: R
     ...choices.map((choice): [string, T] => [choice, choice]),
     ...Object.entries(synonyms),
   ]);
-  return scalar(`one of ${choices.join(', ')}`, (text) => known.get(text.toLowerCase()));
+  const type = scalar(`one of ${choices.join(', ')}`, (text) => known.get(text.toLowerCase()));
+  return { ...type, shape: { choices, synonyms: Object.keys(synonyms) } };
 }
 
 export function integer(least: number, most: number): Type<number> {
-  return scalar(`a whole number from ${least} to ${most}`, (text) =>
+  const type = scalar(`a whole number from ${least} to ${most}`, (text) =>
     /^\d+$/.test(text) && Number(text) >= least && Number(text) <= most ? Number(text) : undefined,
   );
+  return { ...type, shape: { range: [least, most] } };
 }
 
 const UNITS: Record<string, number> = { s: SECOND, m: MINUTE, h: HOUR, d: DAY };
+const DURATION = /^(\d+(?:\.\d+)?) ?([smhdSMHD]?)$/;
 
 /** A number alone counts `unit`s. */
 function duration(unit: 's' | 'd', longest: number, shortest = 0): Type<number> {
   const label = unit === 's' ? 'seconds, or a duration such as 5m' : 'days, or a duration such as 36h';
-  return scalar(
+  const type = scalar(
     label,
     (text) => {
-      const [, amount, suffix] = /^(\d+(?:\.\d+)?) ?([smhd]?)$/i.exec(text) ?? [];
+      const [, amount, suffix] = DURATION.exec(text) ?? [];
       const length = Number(amount) * (UNITS[suffix?.toLowerCase() || unit] ?? Number.NaN);
       return length >= shortest && length <= longest ? length : undefined;
     },
     (length) => String(length / (UNITS[unit] ?? 1)),
   );
+  return { ...type, shape: { pattern: DURATION } };
 }
 
 const LONGEST_TIMER = 24 * DAY;
@@ -95,7 +117,7 @@ export const lifetime = duration('d', 36_500 * DAY, SECOND);
 
 /** dehydrated's 0 means "no limit"; we always have one, so it means the default. A longer one than ours is cut. */
 export const timeoutOrDefault: Type<number | undefined> = {
-  label: wait.label,
+  ...wait,
   parse: (texts, dir) => Math.min(duration('s', Infinity).parse(texts, dir), LONGEST_TIMER) || undefined,
   format: (length) => wait.format(length ?? 0),
 };
@@ -122,17 +144,25 @@ export const path = scalar('a path', (value, dir) =>
   value.startsWith('~/') ? join(homedir(), value.slice(2)) : resolve(dir, value),
 );
 
-export const boolean = scalar(
-  'true or false',
-  (value) => (/^(true|yes|on|1)$/i.test(value) ? true : /^(false|no|off|0)$/i.test(value) ? false : undefined),
-  (value) => (value ? 'yes' : 'no'),
-);
+export const boolean: Type<boolean> = {
+  ...scalar(
+    'true or false',
+    (value) => (/^(true|yes|on|1)$/i.test(value) ? true : /^(false|no|off|0)$/i.test(value) ? false : undefined),
+    (value) => (value ? 'yes' : 'no'),
+  ),
+  shape: { choices: [true, false], synonyms: ['yes', 'no', 'on', 'off', 1, 0] },
+};
 
-export const mode = scalar(
-  'an octal mode such as 0640',
-  (value) => (/^(0o?)?[0-7]{2,3}$/.test(value) ? Number.parseInt(value.replace('o', ''), 8) : undefined),
-  (value) => value.toString(8).padStart(4, '0'),
-);
+const OCTAL_MODE = /^(0o?)?[0-7]{2,3}$/;
+
+export const mode: Type<number> = {
+  ...scalar(
+    'an octal mode such as 0640',
+    (value) => (OCTAL_MODE.test(value) ? Number.parseInt(value.replace('o', ''), 8) : undefined),
+    (value) => value.toString(8).padStart(4, '0'),
+  ),
+  shape: { pattern: OCTAL_MODE },
+};
 
 /** Its error leaves the value out, since that may be a secret. */
 function confidential(label: string, expected: string, fits: (value: string) => boolean): Type<string> {
