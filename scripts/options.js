@@ -1,32 +1,31 @@
-// What every bundle has in common. Paths in these scripts start at the project's folder.
+// The options that every bundle has in common.
 import { execFileSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
-import { join } from 'node:path';
 import { build } from 'esbuild';
+import { manifest, NEEDED_NODE } from './project.js';
 
-process.chdir(join(import.meta.dirname, '..'));
-
-export const manifest = JSON.parse(readFileSync('package.json', 'utf8'));
-
-function commit() {
+/** A field of the last commit, in the notation of `git log --format`. Undefined outside a checkout. */
+export function lastCommit(format) {
   try {
-    return execFileSync('git', ['rev-parse', '--short=12', 'HEAD'], { encoding: 'utf8', stdio: 'pipe' }).trim();
+    const words = ['log', '-1', '--abbrev=12', '--no-show-signature', `--format=${format}`];
+    return execFileSync('git', words, { encoding: 'utf8', stdio: 'pipe' }).trim();
   } catch {
-    return 'unknown';
+    return undefined;
   }
 }
-
-const neededNode = manifest.engines.node.replace('>=', '');
 
 export const common = {
   bundle: true,
   platform: 'node',
-  target: `node${neededNode}`,
-  define: { 'BUILD.version': `'${manifest.version}'`, 'BUILD.commit': `'${commit()}'`, NEEDED_NODE: `'${neededNode}'` },
+  target: `node${NEEDED_NODE}`,
+  define: {
+    'BUILD.version': `'${manifest.version}'`,
+    'BUILD.commit': `'${lastCommit('%h') ?? 'unknown'}'`,
+    NEEDED_NODE: `'${NEEDED_NODE}'`,
+  },
   logLevel: 'warning',
 };
 
-/** One of scripts/runtime/, by default in a form that even Ubuntu 22.04's Node 12 can run far enough to refuse. */
+/** Bundles a file of scripts/runtime/. By default even Ubuntu 22.04's Node 12 can run it far enough to refuse. */
 export async function bundleStart(name, target = 'node12') {
   const options = { ...common, entryPoints: [`scripts/runtime/${name}`], target, write: false };
   return (await build({ ...options, supported: { 'dynamic-import': true } })).outputFiles[0].text;

@@ -1,8 +1,6 @@
 // The command, cut into parts at every import(), so that a run reads only the code that it uses.
-import { execFileSync } from 'node:child_process';
-import { mkdirSync, mkdtempSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { isBuiltin } from 'node:module';
-import { tmpdir } from 'node:os';
 import { basename, join, relative, resolve } from 'node:path';
 import { build, transform } from 'esbuild';
 import { common } from './options.js';
@@ -121,24 +119,7 @@ function licenceOf(folder) {
       .join('\n');
   const { name, version, license } = JSON.parse(read(/^package\.json$/));
   const text = read(/^licen[cs]e/i) || /^#+ licen[cs]e.*/ims.exec(read(/^readme/i))?.[0] || '';
-  return `== ${name} ${version} (${license})\n\n${text.trim()}\n`;
-}
-
-/** The parts and their code caches for one Node. V8 caches only functions that have run, so the demo is run. */
-export function withCodeCaches(parts, node) {
-  const scratch = mkdtempSync(join(tmpdir(), 'acme-build-'));
-  const cwd = join(scratch, 'parts');
-  try {
-    mkdirSync(cwd);
-    for (const [name, text] of parts) writeFileSync(join(cwd, name), text);
-    const env = { PATH: process.env.PATH, TMPDIR: scratch };
-    execFileSync(node, [resolve('scripts/runtime/warm-up.cjs'), 'demo'], { cwd, env, stdio: 'pipe' });
-    return new Map(readdirSync(cwd).map((name) => [name, readFileSync(join(cwd, name))]));
-  } catch (error) {
-    // A build sandbox may have no loopback. The command only starts a little slower without its cache.
-    console.warn(`No code cache was written: ${error.message}`);
-    return parts;
-  } finally {
-    rmSync(scratch, { recursive: true, force: true });
-  }
+  // Of a choice between BSD and the GPL we take BSD, so the GPL's text does not apply.
+  const [chosen] = /BSD.* OR GPL/.test(license) ? text.split(/^-*\s*GNU GENERAL PUBLIC LICENSE$/m) : [text];
+  return `== ${name} ${version} (${license})\n\n${chosen.trim()}\n`;
 }

@@ -1,18 +1,33 @@
 // Node with the command inside: https://nodejs.org/api/single-executable-applications.html
-import { chmodSync, copyFileSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { createRequire } from 'node:module';
+import { chmodSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { withCodeCaches } from '../code-cache.js';
 import { bundleStart } from '../options.js';
-import { withCodeCaches } from '../parts.js';
+import { unpackSystem } from './debian-system.js';
 import { fetchNode, fetchPostject, NODE_VERSION } from './pinned.js';
 import { run } from './run.js';
 
-const FUSE = 'NODE_SEA_FUSE_fce680ab2cc467b6e072b8b5df1996b2';
+/** The name of each processor among GNU's and QEMU's tools. */
+const MACHINES = { x64: 'x86_64', arm64: 'aarch64' };
+
+const stripFor = (arch) => (arch === process.arch ? 'strip' : `${MACHINES[arch]}-linux-gnu-strip`);
+const emulatorFor = (arch) => `qemu-${MACHINES[arch]}`;
+
+/** The programs that building for this processor takes, each with its Debian package. */
+export function toolsForExecutable(arch) {
+  if (arch === process.arch) return { strip: 'binutils' };
+  return {
+    [stripFor(arch)]: `binutils-${MACHINES[arch].replace('_', '-')}-linux-gnu`,
+    [emulatorFor(arch)]: 'qemu-user',
+    'apt-get': 'apt',
+  };
+}
 
 export async function buildExecutable(file, { arch, parts, scratch }) {
-  const nodeHere = join(fetchNode(process.arch, scratch), 'bin/node');
-  // A code cache can be made only on the kind of processor that it is for.
-  const assets = arch === process.arch ? withCodeCaches(parts, nodeHere) : parts;
+  const node = fetchNode(arch).program;
+  // A code cache can be made only by the Node that will read it.
+  const emulator = arch === process.arch ? [] : [emulatorFor(arch), '-L', unpackSystem(arch, scratch)];
+  const assets = withCodeCaches(parts, [...emulator, node]);
 
   const cwd = join(scratch, `executable-${arch}`);
   mkdirSync(cwd);
@@ -25,10 +40,11 @@ export async function buildExecutable(file, { arch, parts, scratch }) {
     disableExperimentalSEAWarning: true,
   };
   writeFileSync(join(cwd, 'config.json'), JSON.stringify(config));
-  run(nodeHere, ['--experimental-sea-config', 'config.json'], { cwd });
+  run(fetchNode(process.arch).program, ['--experimental-sea-config', 'config.json'], { cwd });
 
-  copyFileSync(join(fetchNode(arch, scratch), 'bin/node'), file);
+  // Symbols are a sixth of Node. They have to go first: stripping an executable with the program in it breaks it.
+  run(stripFor(arch), ['--remove-section=.comment', '-o', file, node]);
   chmodSync(file, 0o755);
-  const { inject } = createRequire(import.meta.url)(fetchPostject(scratch));
-  await inject(file, 'NODE_SEA_BLOB', readFileSync(join(cwd, 'blob')), { sentinelFuse: FUSE });
+  // In a process of its own, which gives its 730 MB back before the next step needs them.
+  run(process.execPath, ['scripts/package/inject.cjs', fetchPostject(), file, join(cwd, 'blob')]);
 }

@@ -5,10 +5,14 @@ const { runParts } = require('./loader.cjs');
 // A cache is stamped with the flags that hold when it is written, and will be read under the usual ones.
 require('node:v8').setFlagsFromString = () => {};
 
+// The demo runs its commands with process.execPath. Those are the ones that have to run on the Node that gets the caches.
+const isDemo = process.argv[2] === 'demo';
+if (isDemo) process.execPath = process.env.TARGET_NODE;
+
 const scripts = runParts((name) => (existsSync(name) ? readFileSync(name) : undefined));
 
 // The demo ends last, and would write over the caches of the commands that it ran.
-if (process.argv[2] !== 'demo') {
+if (!isDemo) {
   process.on('exit', () => {
     for (const [name, script] of scripts) writeFileSync(name, script.createCachedData());
   });

@@ -2,6 +2,7 @@
 import { copyFileSync, readFileSync, renameSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { withOwnEtc } from '../support/dehydrated.ts';
 import { LAUNCHER, PROJECT, start, workspace } from '../support/index.ts';
 import { startTestCa } from '../support/library.ts';
 
@@ -26,6 +27,25 @@ describe.each(['launcher.cjs', 'acme.cjs'])('a link named dehydrated to %s', (bu
     expect(result.stdout).toMatch(/CERTDIR=.*s \\?\$here/);
     expect(await home.run(shell, ['my tools/dehydrated', '--nonsense'])).toMatchObject({ code: 2 });
   });
+});
+
+test.each([
+  { arch: 'arm64', glibc: '2.36', isDebian: true, advice: /rehydrated_[\d.]+_arm64\.deb, which brings its own/ },
+  { arch: 'x64', glibc: '2.36', isDebian: true, advice: /rehydrated_[\d.]+_amd64\.deb, which brings its own/ },
+  { arch: 'arm', glibc: '2.36', isDebian: true, advice: /rehydrated_[\d.]+_all\.deb, which runs on it/ },
+  { arch: 'arm64', glibc: '2.39', isDebian: false, advice: /the executable acme-linux-arm64/ },
+  { arch: 'x64', glibc: '2.17', isDebian: false, advice: /No package of ours/ },
+  { arch: 'x64', glibc: undefined, isDebian: false, advice: /No package of ours/ },
+])('under Node 18 on $arch with glibc $glibc, it names what fits', async ({ arch, glibc, isDebian, advice }) => {
+  const home = workspace({
+    ...(isDebian && { 'etc/debian_version': '12.9\n' }),
+    'old.cjs': `Object.defineProperty(process.versions, 'node', { value: '18.20.4' });
+      Object.defineProperties(process, { arch: { value: '${arch}' }, platform: { value: 'linux' } });
+      process.report.getReport = () => (${JSON.stringify({ header: { glibcVersionRuntime: glibc } })});`,
+  });
+  const result = await home.run(process.execPath, ['-r', './old.cjs', LAUNCHER, 'renew'], { env: withOwnEtc(home) });
+  expect(result).toMatchObject({ code: 1, stderr: expect.stringMatching(/is 18\.20\.4\. Install a current Node/) });
+  expect(result.stderr).toMatch(advice);
 });
 
 test('a run with nothing due reads a few parts, from the code cache, and no networking or cryptography', async () => {
