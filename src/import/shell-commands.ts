@@ -1,5 +1,7 @@
 // Turns the old client's commands into the text of one of our settings, with the environment that they had.
 import { existsSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join } from 'node:path';
 import { attempt } from '../base/errors.ts';
 import { quote } from '../hooks/shell.ts';
 import { GeneratedFile } from './model.ts';
@@ -30,12 +32,26 @@ export function wholePath(savedPath: string): string {
   return [...new Set([...absoluteFolders(savedPath), ...CRON_PATH, ...SYSTEM_PATH])].join(':');
 }
 
-/** A command together with the text of each script that it names, to see which variables and files it uses. */
-export function withScripts(command: string): string {
-  const named = (command.match(/(?<![\w.])\/[^\s'";&|<>]+/g) ?? []).map(
-    (file) => attempt(() => readOldFile(file).toString()) ?? '',
-  );
-  return [command, ...named.filter((text) => !text.includes('\0') && !text.includes('-----BEGIN'))].join('\n');
+/** Only the user's scripts are read. The system's, and acme.sh itself, would add words that mislead. */
+const SYSTEM_FILE = /^\/(usr\/(?!local\/)|s?bin\/|lib|etc\/init\.d\/|proc\/|sys\/|dev\/)|\/acme\.sh$/;
+
+/** A command together with the text of the scripts that it calls, and that they call, to see what it depends on. */
+export function withScripts(command: string, savedPath = ''): string {
+  const folders = wholePath(savedPath).split(':');
+  const texts = new Set([command]);
+  // A set's loop also visits what is added meanwhile.
+  for (const text of texts) {
+    for (const word of new Set(
+      text.replace(/(?<![\w/])(~|\$HOME|\$\{HOME\})\//g, `${homedir()}/`).match(/[\w@+./-]+/g),
+    )) {
+      const files = word.startsWith('/') ? [word] : folders.map((folder) => join(folder, word));
+      for (const file of files.filter((file) => !SYSTEM_FILE.test(file) && existsSync(file))) {
+        const content = attempt(() => readOldFile(file).toString()) ?? '';
+        if (content.startsWith('#!') || file.endsWith('.sh')) texts.add(content);
+      }
+    }
+  }
+  return [...texts].join('\n');
 }
 
 const PROGRAM = /(?<=^\s*(?:(?:\/bin\/)?(?:ba)?sh +)?)\/[\w@+./-]+(?=\s|$)/;
@@ -48,7 +64,8 @@ export function relocateCommand(place: TreePlace, command: string): string {
 /** What a relocated command needs and will not find here. The command itself is not shown: it may hold a token. */
 export function commandTodos({ here, there }: TreePlace, label: string, command: string): string[] {
   const program = PROGRAM.exec(command)?.[0];
-  const namesOldPlace = here !== there && withScripts(command).replaceAll(here, '').includes(`${there}/`);
+  const paths = withScripts(command).match(/[\w@+./-]+/g) ?? [];
+  const namesOldPlace = here !== there && paths.some((path) => path.startsWith(`${there}/`));
   return [
     ...(program && !existsSync(program)
       ? [`its ${label} runs ${program}, which does not exist here. Put it there, or correct the command.`]

@@ -172,7 +172,7 @@ describe('a call', () => {
     let calls: Promise<unknown>[] = [];
     await withFolder(folder, 0, tools, async () => {
       calls = [add(), add(), add()];
-      await systemClock.sleep(300);
+      await until(() => tools.records.some(({ message }) => message.startsWith('waiting, since')));
       expect(home.read('out')).toBe('');
     });
     await Promise.all(calls);

@@ -301,9 +301,7 @@ describe('leftovers', () => {
 test('two runs on one store take turns at DuckDNS', async () => {
   const { duck, settings, notes } = await withDuckDns();
   const [first, second] = [proofFor(HOME), proofFor(`a.${HOME}`)];
-  const context = testContext();
-  context.clock.sleep = () => new Promise((resolve) => setTimeout(resolve, 20));
-  const other = runWith(settings, notes, context);
+  const other = runWith(settings, notes);
   let waiting: Promise<unknown> | undefined;
   await runWith(settings, notes).solve([first], async () => {
     waiting = other.solve([second]);

@@ -150,6 +150,16 @@ describe('acme.sh', () => {
     expect(home.read('config.yaml')).not.toContain('s3cret');
   });
 
+  test('a shared pre hook keeps its variables, however deep the script lies that reads them', async () => {
+    const tree = acmeShTree(await startCa());
+    tree.write({ 'bin/outer': `#!/bin/sh\n. ${tree.path('inner.sh')}`, 'inner.sh': 'echo $Le_Domain $ACME_DIRECTORY' });
+    tree.write({ 'account.conf': assignments({ USER_PATH: tree.path('bin') }) });
+    for (const name of ['a', 'b']) tree.add(`${name}.test_ecc`, { Le_PreHook: base64('outer') });
+    const { home } = await imported('acme.sh', tree);
+    const { beforeOrder = '', ca } = (await readBack(home))['b.test'];
+    expect((await home.run('sh', ['-c', beforeOrder])).stdout).toBe(`b.test ${ca}\n`);
+  });
+
   test("several name servers, a container's paths and a dead CA address carry over", async () => {
     const tree = acmeShTree(await startCa());
     tree.write({

@@ -78,14 +78,14 @@ export function translateHooks(
   const commandIn = (name: string): string =>
     installation.usesBash && MAY_NEED_BASH.test(written(name)) ? `bash -c ${quote(written(name))}` : written(name);
   const run = (names: string[], isShared = false): string | undefined => {
-    const read = variablesReadBy(names.map((name) => withScripts(written(name))).join('\n'));
+    const read = variablesReadBy(names.map((name) => withScripts(written(name), path)).join('\n'));
     const mentioned = Object.fromEntries(Object.entries(known).filter(([name]) => read.includes(name)));
     const variables = { ...exported, ...mentioned, ...forAll, ...(!isShared && forCertificate) };
     return script(names.map(commandIn), { path, variables, folder: isShared ? undefined : folder });
   };
   // Equal commands run once for all orders. `nginx -s stop` would fail the second time.
   const aroundOrders = (name: string): string | undefined =>
-    run([name], others.some((other) => other.get(name) === values.get(name)) && !isPerCertificate(written(name)));
+    run([name], others.some((other) => other.get(name) === values.get(name)) && !isPerCertificate(written(name), path));
 
   const given = new Set(Object.keys({ ...known, ...forAll, ...forCertificate }));
   const todos = Object.entries(COMMANDS).flatMap(([name, label]) => {
@@ -129,7 +129,7 @@ function variablesReadBy(text: string): string[] {
 function lackedBy(command: string, given: Set<string>, { conf }: Installation, values: Conf['values']): string[] {
   const variables = [
     ...variablesReadBy(command).filter((name) => ACME_SH_NAME.test(name) || conf.values.has(name) || values.has(name)),
-    ...variablesReadBy(withScripts(command)).filter((name) => EXPORTED_NAME.test(name)),
+    ...variablesReadBy(withScripts(command, conf.values.get('USER_PATH'))).filter((name) => EXPORTED_NAME.test(name)),
     // Any program that the command starts may read these.
     ...Object.keys(conf.exported),
   ];
@@ -138,7 +138,7 @@ function lackedBy(command: string, given: Set<string>, { conf }: Installation, v
 }
 
 /** Whether a command, or a script that it names, uses a certificate's variables or the files in its folder. */
-function isPerCertificate(command: string): boolean {
-  const usesVariables = /Le_[A-Z]|CERT_\w*PATH|DOMAIN_PATH|_main_domain|\.(cer|key)\b/.test(withScripts(command));
+function isPerCertificate(command: string, path: string | undefined): boolean {
+  const usesVariables = /Le_[A-Z]|CERT_\w*PATH|DOMAIN_PATH|_main_domain|\.(cer|key)\b/.test(withScripts(command, path));
   return usesVariables || /PWD|pwd|\.\//.test(command);
 }

@@ -68,7 +68,7 @@ export function translateDeployHooks(installation: Installation, own: Conf['valu
     );
   if (entries.length === 0) return combine({ todos });
   todos.push(
-    `its deploy scripts (${entries.map(({ script }) => script).join(', ')}) can report success when they have failed. Set served_at to where each puts the certificate, and try them with "acme deploy".`,
+    `its deploy scripts (${entries.map(({ script }) => script).join(', ')}) can report success when they have failed. Set served_at to where each puts the certificate. The first "acme renew" runs them once.`,
   );
   if (['Le_PostHook', 'Le_RenewHook'].some((name) => own.has(name))) {
     todos.push('its deploy scripts now run before its post and renew hooks. See that they need nothing that those do.');

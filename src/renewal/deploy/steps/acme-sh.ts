@@ -65,7 +65,7 @@ function stepFor({ script: name, envFile }: AcmeShTarget, { alias, names, settin
     return `${file} is there${envFile ? `, and ${envFile} can be read` : ''}`;
   };
 
-  return { kind: 'acme_sh.deploy', fingerprint, phase: 'deliver', owedOn: 'renewal', run, check };
+  return { kind: 'acme_sh.deploy', fingerprint, phase: 'deliver', owedOn: 'sight', run, check };
 }
 
 /** A key's type as acme.sh spells it: `2048` or `ec-256`. */
