@@ -16,6 +16,7 @@ const providers = v.optional(v.unknown());
 
 const SCHEMAS = {
   abortable: v.strictObject({ signal }),
+  ensureOptions: v.strictObject({ signal, retry: v.optional(v.boolean()) }),
   clientOptions: v.strictObject({
     ca: v.string(),
     acceptTerms: v.optional(v.boolean()),

@@ -4,7 +4,8 @@ import type { Logger } from '../base/context.ts';
 import { attempt, codeOf, messageOf } from '../base/errors.ts';
 import { type CertificateFacts, factsOf, readCertificate } from '../pki/certificate.ts';
 import { isKeyFor } from '../pki/keys.ts';
-import type { KeyAndChain } from '../store/store.ts';
+import { isFromCa, type Origin, type State } from '../store/state.ts';
+import type { KeyAndChain, LiveSet } from '../store/store.ts';
 
 const CACHE_SIZE = 1000;
 const COLLECT_EVERY = 250;
@@ -13,6 +14,8 @@ export interface Served extends KeyAndChain {
   alias: string;
   facts: CertificateFacts;
   context: SecureContext;
+  /** Unknown for a certificate that we did not order, until a run has seen it. */
+  origin?: Origin;
 }
 
 /** A promise only if the client has to wait, since most handshakes find their certificate in memory. */
@@ -63,15 +66,25 @@ export class CertificateCache extends LruMap<CacheEntry> {
   }
 
   /**
-   * Takes in the key and chain that `read` returns, if any. If they are damaged, or not for `name`, or `read` throws,
-   * what is in service stays so.
+   * Takes in the set that `read` returns, if any. What is in service stays so if that is damaged, or not for the wanted
+   * name, or another CA's in place of the wanted one's, or if `read` throws.
    */
-  load(alias: string, read: (entry: CacheEntry) => KeyAndChain | undefined, name?: string): CacheEntry {
+  load(
+    alias: string,
+    wanted: { ca?: string; name?: string },
+    read: (entry: CacheEntry) => LiveSet | undefined,
+  ): CacheEntry {
     const entry = this.get(alias) ?? {};
     if (!this.has(alias)) this.set(alias, entry);
     try {
-      const pems = read(entry);
-      if (pems && pems.fullchain !== entry.served?.fullchain) entry.served = this.#prepare(alias, pems, name);
+      const [set, known] = [read(entry), entry.served];
+      if (set) {
+        const served = set.fullchain === known?.fullchain ? known : this.#prepare(alias, set, wanted.name);
+        served.origin = originOf(set.state, served.facts) ?? served.origin;
+        if (isValid(known, wanted.ca) && !isFromWantedCa(served, wanted.ca))
+          throw new Error(`it is from ${served.origin?.ca}, which is not the configured CA`);
+        entry.served = served;
+      }
       entry.warning = undefined;
     } catch (error) {
       const warning = `the stored certificate cannot be served: ${messageOf(error)}`;
@@ -91,13 +104,23 @@ export class CertificateCache extends LruMap<CacheEntry> {
     const facts = factsOf(leaf);
     if (!isKeyFor(pems.key, leaf.publicKey)) throw new Error('privkey.pem is not its key');
     if (name && !facts.names.includes(name)) throw new Error('it is for other names');
-    return {
-      ...pems,
-      alias,
-      facts,
-      context: createSecureContext({ ...this.#tls, key: pems.key, cert: pems.fullchain }),
-    };
+    const { key, fullchain } = pems;
+    return { alias, key, fullchain, facts, context: createSecureContext({ ...this.#tls, key, cert: fullchain }) };
   }
+}
+
+/** The state is saved a moment after the switch, so files that it does not know yet are those of its order. */
+export function originOf({ live, order }: State, { serial }: CertificateFacts): Origin | undefined {
+  return live?.serial === serial ? live.origin : order?.origin;
+}
+
+/** After `ca` has changed, the old CA's certificate is served only for want of a better one: it may be a staging CA's. */
+export function isValid(served: Pick<Served, 'facts' | 'origin'> | undefined, ca: string | undefined): boolean {
+  return served !== undefined && isUnexpired(served.facts) && isFromWantedCa(served, ca);
+}
+
+function isFromWantedCa({ origin }: Pick<Served, 'origin'>, ca: string | undefined): boolean {
+  return !origin || ca === undefined || isFromCa(origin, ca);
 }
 
 export function isUnexpired({ notAfter }: CertificateFacts): boolean {

@@ -7,8 +7,8 @@ import type { CertificateFacts } from '../pki/certificate.ts';
 import type { Configuration } from '../renewal/settings.ts';
 import { Layout } from '../store/layout.ts';
 import { openReader } from '../store/open.ts';
-import type { KeyAndChain, Store } from '../store/store.ts';
-import { type CacheEntry, type CertificateCache, type Found, isUnexpired, type Served } from './cache.ts';
+import type { LiveSet, Store } from '../store/store.ts';
+import { type CacheEntry, type CertificateCache, type Found, isUnexpired, isValid, type Served } from './cache.ts';
 
 /** How many are loaded before anybody asks for them. Each takes a few milliseconds. */
 const PRELOADED = 100;
@@ -20,7 +20,8 @@ export class ListedCertificates {
   readonly #facts = new Map<string, CertificateFacts>();
   readonly #withRsa = new Set<string>();
   readonly #fetching = new Map<string, Promise<void>>();
-  #aliases = new Set<string>();
+  /** Each alias, with its CA's directory URL unless its settings are wrong. */
+  #aliases = new Map<string, string | undefined>();
   /** The aliases that have a name, by their settings or by their certificate. */
   #byName = new Map<string, string[]>();
   /** Aliases and names that are switched off, and so are not to be ordered on demand either. */
@@ -36,7 +37,7 @@ export class ListedCertificates {
 
   /** `default_certificate`, or else the first that has not expired. */
   get default(): Served | undefined {
-    return this.#serve(this.#facts.has(this.#defaultAlias) ? this.#defaultAlias : this.#best(this.#aliases));
+    return this.#serve(this.#facts.has(this.#defaultAlias) ? this.#defaultAlias : this.#best(this.#aliases.keys()));
   }
 
   /** Which kinds of key are in service. */
@@ -54,7 +55,8 @@ export class ListedCertificates {
     this.#certsDir = settings.certsDir;
     this.#defaultAlias = settings.defaultCertificate ?? '';
     this.#database = settings.store ? store : undefined;
-    this.#aliases = new Set([...enabled, ...faulty].map(({ alias }) => alias));
+    this.#aliases = new Map(enabled.map(({ alias, ca }) => [alias, ca.directoryUrl]));
+    for (const { alias } of faulty) this.#aliases.set(alias, undefined);
     this.#disabled = new Set(
       certificates.flatMap((spec) => (spec.settings.enabled ? [] : [spec.alias, ...spec.names])),
     );
@@ -64,7 +66,9 @@ export class ListedCertificates {
       if (this.has(alias)) this.#index(alias, names);
       else for (const collection of [this.#facts, this.#withRsa, this.#cache]) collection.delete(alias);
     }
-    this.poll([...[...this.#aliases].slice(0, PRELOADED), this.#defaultAlias]);
+    // The states are read again too, since they say which CA each certificate is from.
+    for (const entry of this.#cache.values()) entry.fileStamp = undefined;
+    this.poll([...[...this.#aliases.keys()].slice(0, PRELOADED), this.#defaultAlias]);
   }
 
   has(alias: string): boolean {
@@ -88,6 +92,12 @@ export class ListedCertificates {
     const found = find();
     const missing = found || !this.#database ? [] : this.aliasesFor(name).filter((alias) => !this.#facts.has(alias));
     return missing.length === 0 ? found : Promise.all(missing.map((alias) => this.#fetch(alias))).then(find);
+  }
+
+  /** Like `find`, but only one that has not expired and is from the configured CA. */
+  async findValid(name: string): Promise<Served | undefined> {
+    const served = await this.find(name);
+    return served && isValid(served, this.#aliases.get(served.alias)) ? served : undefined;
   }
 
   /** Reads these, and those in the cache, again if their files have changed, whoever changed them. */
@@ -132,7 +142,7 @@ export class ListedCertificates {
   }
 
   #readFiles(alias: string): void {
-    const readIfChanged = (entry: CacheEntry): KeyAndChain | undefined => {
+    const readIfChanged = (entry: CacheEntry): LiveSet | undefined => {
       const { ino, mtimeMs } = statSync(new Layout(this.#certsDir, alias).live('fullchain.pem'));
       if (entry.fileStamp === `${ino} ${mtimeMs}`) return undefined;
       entry.fileStamp = `${ino} ${mtimeMs}`;
@@ -140,14 +150,18 @@ export class ListedCertificates {
       if (!pems) throw new Error('privkey.pem or fullchain.pem is missing, or this user may not read it');
       return pems;
     };
-    this.#putInService(alias, this.#cache.load(alias, readIfChanged).served?.facts);
+    this.#load(alias, readIfChanged);
+  }
+
+  #load(alias: string, read: (entry: CacheEntry) => LiveSet | undefined): void {
+    this.#putInService(alias, this.#cache.load(alias, { ca: this.#aliases.get(alias) }, read).served?.facts);
   }
 
   #fetch(alias: string): Promise<void> {
     return share(this.#fetching, alias, async () => {
       // If the database is down, the next run reports that.
       const pems = await this.#database?.readLive(alias).catch(() => undefined);
-      if (pems && this.has(alias)) this.#putInService(alias, this.#cache.load(alias, () => pems).served?.facts);
+      if (pems && this.has(alias)) this.#load(alias, () => pems);
     });
   }
 

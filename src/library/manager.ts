@@ -17,8 +17,9 @@ import type { WatchedSettings } from '../renewal/scheduler/watched-settings.ts';
 import type { Configuration } from '../renewal/settings.ts';
 import { openStore } from '../store/open.ts';
 import type { Store } from '../store/store.ts';
+import { ownHoldLifted } from '../store/transitions.ts';
 import { check } from './arguments.ts';
-import { CertificateCache, isUnexpired, type Served } from './cache.ts';
+import { CertificateCache, type Served } from './cache.ts';
 import { callListener, warn } from './callbacks.ts';
 import { ListedCertificates } from './listed.ts';
 import { readSettings, type SettingsSource } from './manager-settings.ts';
@@ -155,11 +156,25 @@ export class CertificateManager extends EventEmitter<ManagerEvents> {
     this.#beginSession(this.#daemon.settings.config, context);
   }
 
-  /** Resolves once a name has a certificate in service, which it orders if need be. The signal ends only the waiting. */
-  async ensure(name: string, options: Abortable = {}): Promise<CertificateInService> {
+  /**
+   * Resolves once a name has a certificate in service, which it orders if need be. `retry` lifts our own pause after a
+   * failure, but not the CA's or the order budget. The signal ends only the waiting.
+   */
+  async ensure(name: string, options: Abortable & { retry?: boolean | undefined } = {}): Promise<CertificateInService> {
     check('name', name, 'name');
-    check('abortable', options);
-    return untilAborted(options.signal, () => this.#ensure(normalizeName(name))).then(inService, rethrow);
+    check('ensureOptions', options);
+    return untilAborted(options.signal, () => this.#ensure(normalizeName(name), options.retry)).then(
+      inService,
+      rethrow,
+    );
+  }
+
+  /** Stops serving and renewing an on-demand name, and archives its files. It comes back if `allow` still says yes. */
+  async remove(name: string): Promise<void> {
+    check('name', name, 'name');
+    if (!this.#running) throw notRunning();
+    if (!this.#onDemand) throw invalidInput('only on-demand names can be removed', 'Take others out of the settings.');
+    return this.#onDemand.remove(name).catch(rethrow);
   }
 
   /** Where the certificates for one name stand, or else the listed ones and a page of those on demand. */
@@ -195,20 +210,26 @@ export class CertificateManager extends EventEmitter<ManagerEvents> {
     await this.#ended;
   }
 
-  async #ensure(name: string): Promise<Served> {
-    if (!this.#running) throw invalidInput('the manager is not running', 'Call start first.');
+  async #ensure(name: string, retry = false): Promise<Served> {
+    if (!this.#running) throw notRunning();
     const [aliases, { signal }] = [this.#listed.aliasesFor(name), this.#running.context];
     if (aliases.length === 0) {
-      if (this.#onDemand) return this.#onDemand.ensure(name);
+      if (this.#onDemand) return this.#onDemand.ensure(name, retry ? 'retry' : undefined);
       throw invalidInput(`no certificate in the settings is for ${name}`, 'List it, or pass the option onDemand.');
     }
-    const before = await this.#listed.find(name);
-    if (before && isUnexpired(before.facts)) return before;
+    if (retry) await untilAborted(signal, () => this.#daemon.betweenRuns(() => this.#liftHolds(aliases)));
+    const before = await this.#listed.findValid(name);
+    if (before) return before;
     // A listed certificate is ordered by a run.
     const error = await untilAborted(signal, () => this.#outcomes.failureOf(aliases));
-    const after = await this.#listed.find(name);
-    if (after && isUnexpired(after.facts)) return after;
+    const after = await this.#listed.findValid(name);
+    if (after) return after;
     throw error ?? invalidInput(`the certificate ${aliases[0]} does not serve ${name}`);
+  }
+
+  async #liftHolds(aliases: string[]): Promise<void> {
+    for (const alias of aliases) await this.#store.updateState(alias, ownHoldLifted);
+    this.#outcomes.reset();
   }
 
   /** Serves with these settings, and keeps in step with their store, until `stop` or the next call. */
@@ -272,6 +293,10 @@ export class CertificateManager extends EventEmitter<ManagerEvents> {
 
 function inService({ alias, facts }: Pick<Served, 'alias' | 'facts'>): CertificateInService {
   return { alias, names: [...facts.names], notAfter: new Date(facts.notAfter) };
+}
+
+function notRunning(): AcmeError {
+  return invalidInput('the manager is not running', 'Call start first.');
 }
 
 function rethrow(error: unknown): never {

@@ -7,12 +7,13 @@ import { MINUTE, SECOND } from '../base/time.ts';
 import type { CertificateFacts } from '../pki/certificate.ts';
 import { isIp, isWildcard, normalizeName } from '../pki/names.ts';
 import type { Result } from '../renewal/result.ts';
-import { OnDemandRenewals } from '../renewal/scheduler/on-demand.ts';
+import { lastFailureOf, OnDemandRenewals } from '../renewal/scheduler/on-demand.ts';
 import type { Configuration } from '../renewal/settings.ts';
 import { openReader } from '../store/open.ts';
-import type { Store } from '../store/store.ts';
-import { type CertificateCache, type Found, isUnexpired, LruMap, type Served } from './cache.ts';
-import { isAllowed } from './callbacks.ts';
+import type { LiveSet, Store } from '../store/store.ts';
+import { ownHoldLifted } from '../store/transitions.ts';
+import { type CertificateCache, type Found, isValid, LruMap, type Served } from './cache.ts';
+import { AllowQueue } from './callbacks.ts';
 import type { OnDemand } from './types.ts';
 
 /** How many refused names are remembered, and as many failed ones. A flood of the first cannot push out the second. */
@@ -43,6 +44,7 @@ interface Session {
 export class OnDemandCertificates {
   readonly #cache: CertificateCache;
   readonly #dependencies: OnDemandDependencies;
+  readonly #allow: AllowQueue;
   /** Until when a handshake for each name is turned away at once. */
   readonly #refused = new LruMap<number>(REMEMBERED);
   readonly #failed = new LruMap<number>(REMEMBERED);
@@ -54,6 +56,7 @@ export class OnDemandCertificates {
   constructor(cache: CertificateCache, dependencies: OnDemandDependencies) {
     this.#cache = cache;
     this.#dependencies = dependencies;
+    this.#allow = new AllowQueue(dependencies.onDemand);
   }
 
   /** Orders and renews with these settings until the context's signal fires. After that, what is stored is still served. */
@@ -69,6 +72,7 @@ export class OnDemandCertificates {
     this.#session = config.settings.enabled ? session : undefined;
     this.#refused.clear();
     this.#failed.clear();
+    for (const entry of this.#cache.values()) entry.recheckAt = 0;
     await this.#session?.renewals.run();
     await Promise.all(this.#adopting.values());
   }
@@ -78,19 +82,39 @@ export class OnDemandCertificates {
     const name = this.#cache.has(serverName) ? serverName : attempt(() => hostName(serverName));
     if (name === undefined || !this.#session || this.#dependencies.isListed(name)) return undefined;
     const { served, recheckAt } = this.#cache.use(name) ?? {};
-    const isUsable = served && isUnexpired(served.facts);
+    const isUsable = isValid(served, this.#session.config.ca.directoryUrl);
     if ((isUsable && isAhead(recheckAt)) || isAhead(this.#refused.get(name)) || isAhead(this.#failed.get(name)))
       return served;
-    const finding = share(this.#handshakes, name, () => this.ensure(name).catch(() => this.#cache.get(name)?.served));
+    const finding = share(this.#handshakes, name, () =>
+      this.ensure(name, 'handshake').catch(() => this.#cache.get(name)?.served),
+    );
     return isUsable ? served : finding;
   }
 
   /** Asks `allow` whatever it said before, since the caller may have just signed the name up. */
-  async ensure(text: string): Promise<Served> {
+  async ensure(text: string, mode?: 'handshake' | 'retry'): Promise<Served> {
     const name = hostName(text);
-    const isWanted = await this.#isWanted(name).catch((error: unknown) => Promise.reject(this.#fail(name, error)));
+    const isWanted = await this.#isWanted(name, mode === 'handshake').catch((error: unknown) =>
+      Promise.reject(this.#fail(name, error)),
+    );
     if (!isWanted) throw invalidInput(`${name} is not allowed a certificate on demand`);
-    return share(this.#obtaining, name, () => this.#obtain(name));
+    if (mode === 'retry' && this.#session) {
+      await this.#session.store.updateState(name, ownHoldLifted);
+      // A call that is under way may have read the hold already.
+      await this.#obtaining.get(name)?.catch(() => {});
+    }
+    return share(this.#obtaining, name, () => this.#obtain(name, mode === 'retry'));
+  }
+
+  async remove(text: string): Promise<void> {
+    const name = hostName(text);
+    if (this.#dependencies.isListed(name))
+      throw invalidInput(`the settings provide for ${name}`, 'Take it out of them.');
+    if (!this.#session) throw invalidInput('nothing is removed on demand while "enabled" is false');
+    await this.#obtaining.get(name)?.catch(() => {});
+    await this.#adopting.get(name);
+    await this.#session.renewals.remove(name);
+    for (const memory of [this.#cache, this.#failed]) memory.delete(name);
   }
 
   /** Someone else has renewed or revoked it, and may have succeeded where we failed. */
@@ -101,9 +125,9 @@ export class OnDemandCertificates {
     await this.#load(name, this.#session).catch((error: unknown) => this.#fail(name, error));
   }
 
-  async #isWanted(name: string): Promise<boolean> {
+  async #isWanted(name: string, isForHandshake = false): Promise<boolean> {
     if (this.#dependencies.isListed(name)) return false;
-    if (await isAllowed(this.#dependencies.onDemand, name)) {
+    if (await this.#allow.isAllowed(name, isForHandshake)) {
       this.#refused.delete(name);
       return true;
     }
@@ -112,11 +136,13 @@ export class OnDemandCertificates {
     return false;
   }
 
-  async #obtain(name: string): Promise<Served> {
+  /** With `isRetry`, a valid certificate whose renewal is failing gets another try too. */
+  async #obtain(name: string, isRetry: boolean): Promise<Served> {
     const session = this.#session;
     if (!session) throw invalidInput('nothing is ordered on demand while "enabled" is false');
     const stored = await this.#load(name, session).catch((error: unknown) => Promise.reject(this.#fail(name, error)));
-    if (stored && isUnexpired(stored.facts)) {
+    const ca = session.config.ca.directoryUrl;
+    if (stored && isValid(stored, ca) && !(isRetry && (await lastFailureOf(session.store.notes, name)))) {
       this.#cache.set(name, { served: stored, recheckAt: Date.now() + RECHECK });
       // The client need not wait for this.
       const adopt = (): Promise<unknown> => session.renewals.adopt(name).catch((error) => this.#fail(name, error));
@@ -125,10 +151,10 @@ export class OnDemandCertificates {
     }
     const { error, renewAt, isHeldBack } = await session.renewals.renew(name);
     // New settings have cut the order short.
-    if (error?.code === 'aborted' && this.#session !== session) return this.#obtain(name);
+    if (error?.code === 'aborted' && this.#session !== session) return this.#obtain(name, isRetry);
     const served = this.#cache.get(name)?.served;
     // A deploy hook may have failed, or our clock be wrong.
-    if (served && (!error || isUnexpired(served.facts))) return served;
+    if (served && (!error || isValid(served, ca))) return served;
     if (!error)
       throw this.#fail(name, new Error('the stored certificate cannot be served: its key is not in the store'));
     const retryAt = isHeldBack && renewAt ? new Date(renewAt) : error.retryAt;
@@ -144,14 +170,18 @@ export class OnDemandCertificates {
   }
 
   /** Brings the cache into line with the store. */
-  async #load(name: string, { store, config: { settings } }: Session): Promise<Served | undefined> {
-    const pems = await store.readLive(name).catch((error: unknown) => {
-      // While the database is down. This host's files have the names that it has worked on, and may be behind the cache.
-      const own = settings.store && (this.#cache.get(name)?.served ?? openReader(settings.certsDir).readLive(name));
-      return own || Promise.reject(error);
-    });
+  async #load(name: string, { store, config: { settings, ca } }: Session): Promise<Served | undefined> {
+    let set: LiveSet | undefined;
+    try {
+      set = await store.readLive(name);
+    } catch (error) {
+      // While the database is down. This host's files have the names that it has ordered, and may be behind the cache.
+      if (settings.store && this.#cache.get(name)?.served) return this.#cache.get(name)?.served;
+      set = settings.store ? openReader(settings.certsDir).readLive(name) : undefined;
+      if (!set) throw error;
+    }
     const known = this.#cache.get(name)?.served;
-    const entry = pems && this.#cache.load(name, () => pems, name);
+    const entry = set && this.#cache.load(name, { name, ca: ca.directoryUrl }, () => set);
     if (!entry?.served || entry.served.facts.selfSigned) return void this.#cache.delete(name);
     entry.recheckAt ??= Date.now() + RECHECK;
     if (entry.served !== known) this.#dependencies.onCertificate(name, entry.served.facts);

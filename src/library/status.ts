@@ -12,7 +12,7 @@ import { NEVER } from '../renewal/scheduler/scheduler.ts';
 import type { Configuration } from '../renewal/settings.ts';
 import { listedAliases } from '../renewal/settings.ts';
 import type { AgendaEntry, Store } from '../store/store.ts';
-import { isUnexpired } from './cache.ts';
+import { isUnexpired, isValid, originOf } from './cache.ts';
 import { wildcardFor } from './listed.ts';
 import type { CertificateStatus, Page } from './types.ts';
 
@@ -30,7 +30,7 @@ export async function statusOfPage(
   if (!store) return statuses;
   const listed = new Set(listedAliases(config));
   const entries = (await store.agenda.page(after, limit)).filter(({ alias }) => !listed.has(alias));
-  return [...statuses, ...(await Promise.all(entries.map((entry) => onDemandStatus(entry, store))))];
+  return [...statuses, ...(await Promise.all(entries.map((entry) => onDemandStatus(entry, config, store))))];
 }
 
 /** Of the certificates that are for this name, or will be. */
@@ -43,7 +43,7 @@ export async function statusOfName(
   const specs = config.certificates.filter(({ names }) => names.includes(name) || names.includes(wildcardFor(name)));
   const listed = await listedStatuses(choose(config, [name, ...specs.map(({ alias }) => alias)]));
   const at = listed.length > 0 ? undefined : await store?.agenda.get(name);
-  return store && at !== undefined ? [await onDemandStatus({ alias: name, at }, store)] : listed;
+  return store && at !== undefined ? [await onDemandStatus({ alias: name, at }, config, store)] : listed;
 }
 
 async function listedStatuses(config: Configuration): Promise<CertificateStatus[]> {
@@ -58,13 +58,19 @@ async function listedStatuses(config: Configuration): Promise<CertificateStatus[
   }));
 }
 
-async function onDemandStatus({ alias, at }: AgendaEntry, store: Reader): Promise<CertificateStatus> {
+async function onDemandStatus(
+  { alias, at }: AgendaEntry,
+  { ca }: Configuration,
+  store: Reader,
+): Promise<CertificateStatus> {
   const [pems, failure] = await Promise.all([store.readLive(alias), lastFailureOf(store.notes, alias)]);
   const facts = pems && attempt(() => factsOf(readCertificate(pems.fullchain)));
   const stateOf = (): CertificateStatus['state'] => {
     if (!facts) return failure ? 'failing' : at === NEVER ? 'missing' : 'pending';
     if (at === NEVER) return 'disabled';
-    return !isUnexpired(facts) ? 'expired' : failure ? 'failing' : 'valid';
+    if (!isUnexpired(facts)) return 'expired';
+    if (failure) return 'failing';
+    return isValid({ facts, origin: originOf(pems.state, facts) }, ca.directoryUrl) ? 'valid' : 'due';
   };
   const notAfter = facts && new Date(facts.notAfter);
   return { alias, names: [alias], state: stateOf(), onDemand: true, notAfter, lastError: failure };

@@ -102,7 +102,12 @@ export class Job {
 }
 
 function isRunning({ times, lastRun = 0 }: JobRecord, now: number): boolean {
-  return now - lastRun < 2 * expectedGap(times) + SLACK;
+  return now - lastRun < stoppedAfter(expectedGap(times));
+}
+
+/** How long after its last run a job with this gap counts as stopped. */
+export function stoppedAfter(gap: number): number {
+  return 2 * gap + SLACK;
 }
 
 /** The first release told jobs apart by their list of certificates alone. */

@@ -3,6 +3,7 @@
 import type { CaProvider } from '../acme/ca.ts';
 import type { Transport } from '../acme/transport.ts';
 import { about } from '../base/context.ts';
+import type { Lease } from '../store/store.ts';
 import { passed } from '../store/transitions.ts';
 import { deploy } from './deploy/deploy.ts';
 import { explainPlan, mentionPreferredChain } from './explain.ts';
@@ -25,6 +26,8 @@ export interface CertificateOptions extends PlanOptions, Pick<Handled, 'honorDep
   lastRun?: number;
   /** No list has it, so no scheduled run will renew it. */
   isOneOff?: boolean;
+  /** Do not wait for the lease if someone else has it. The caller comes back later. */
+  passIfBusy?: boolean;
 }
 
 /** Throws only if the certificate cannot be opened. Any other failure is in the result, and in the stored state. */
@@ -57,7 +60,7 @@ export async function renewCertificate(
     if (next.action === 'renew') {
       const [{ issue }, { publisher }] = await Promise.all([import('./issue/issue.ts'), import('./publish.ts')]);
       const [{ issuers }, { force, revalidate }] = [await services.network(), options];
-      await certificate.lease(context, async (lease) => {
+      const order = async (lease: Lease): Promise<boolean> => {
         const connect: Connect = async (target, tally) => {
           await issuers.reach(target);
           const publish = publisher(target, certificate.folder, lease, hooks, context);
@@ -67,7 +70,10 @@ export async function renewCertificate(
             );
         };
         Object.assign(result, await issue([spec, fallback], certificate, planner, connect, context));
-      });
+        return false;
+      };
+      handled.isPassedOver = await certificate.lease(context, order, options.passIfBusy ? () => true : undefined);
+      if (handled.isPassedOver) return;
       planner.stopForcing();
       await planner.replan();
       if (result.renewed) await refreshRenewalInfo(certificate, [spec, fallback], reach, context);

@@ -32,6 +32,8 @@ export interface Handled {
   result: Result;
   /** For callers that stay alive, since each try of a deploy step may restart a service. A single run always tries. */
   honorDeployHolds?: boolean;
+  /** It is due, but someone else has its lease, so nothing was done. */
+  isPassedOver?: boolean;
 }
 
 /** Runs a certificate's steps, and then saves its state, with the first failure if there was one. */

@@ -26,6 +26,7 @@ export function openStore(settings: StoreSettings, { umask }: { umask?: number }
     readLive: async (alias) => (await store()).readLive(alias),
     updateState: async (...args) => (await store()).updateState(...args),
     lagging: async () => (await store()).lagging(),
+    expectRunWithin: async (duration) => (await store()).expectRunWithin(duration),
     revoked: async (...args) => (await store()).revoked(...args),
     remove: async (...args) => (await store()).remove(...args),
     restore: (...args) => files.restore(...args),

@@ -44,6 +44,8 @@ export interface Store {
   watch(onChange: (alias: string) => void, context: Context): Promise<void>;
   /** The copies that other hosts, or this one, have yet to fetch or deploy. */
   lagging(): Promise<Lag[]>;
+  /** If this host has not run again within this long, it is gone and no longer lags. The default is two days. */
+  expectRunWithin(duration: number): Promise<void>;
   /** Sets a revoked certificate's files aside, and keeps other hosts from using it or handing it back. */
   revoked(revocation: Revocation, context: Context): Promise<void>;
   /** Takes an alias off the agenda and archives this host's folder. Returns where its files are now, if it had any. */
@@ -67,7 +69,7 @@ export interface StoreReader {
   /** The aliases that have a folder, listed or not. With a certificate's PEM, only those that hold it, live or not. */
   aliases(holding?: string): string[];
   peek(alias: string): Promise<{ state: State; files: LiveFiles }>;
-  readLive(alias: string): KeyAndChain | undefined;
+  readLive(alias: string): LiveSet | undefined;
 }
 
 export interface Revocation {

@@ -76,6 +76,14 @@ export function failed(failure: Failure): Transition {
   return (state) => ({ ...state, failure });
 }
 
+/** Ends our own back-off now. The count of failures stays, and so does the CA's Retry-After. */
+export const ownHoldLifted: Transition = (state) => {
+  const { failure } = state;
+  return failure?.backOff
+    ? { ...state, failure: { ...failure, backOff: { ...failure.backOff, until: failure.at } } }
+    : state;
+};
+
 export const passed: Transition = (state) => ({ ...state, failure: undefined });
 
 // Deploying. Each step is owed until it passes.

@@ -1,8 +1,8 @@
 // dehydrated's `config`, and the files that follow it, as layers of settings.
-import { statSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { PRESETS } from '../../acme/presets.ts';
-import { invalidInput } from '../../base/errors.ts';
+import { attempt, invalidInput } from '../../base/errors.ts';
 import { listFolder } from '../../base/fs/disk.ts';
 import { readUserFile } from '../../base/user-file.ts';
 import type { HookSpec } from '../../hooks/events.ts';
@@ -108,6 +108,7 @@ export class ShellConfig {
     const before = this.#state;
     const { state, error } = runInBash(file, before, { ...options, script: this.#script });
     this.#state = state;
+    this.#watchFilesNamedIn(file, state);
     this.#findings.fatal = error;
     return this.#changes(file, before, this.#state);
   }
@@ -135,6 +136,7 @@ export class ShellConfig {
     const before = withVariables(this.#state, variables);
     // dehydrated runs it in a command substitution, where a failing command ends nothing.
     const { state, error: failure } = runInBash(file, before, { script: this.#script, lenient: true });
+    this.#watchFilesNamedIn(file, state);
     if (failure) throw failure;
     const layers = this.#changes(file, before, state);
     // What is wrong in this file is this certificate's failure alone.
@@ -150,6 +152,21 @@ export class ShellConfig {
       }
     }
     return layers;
+  }
+
+  /** Finds `. FILE` and `$(cat FILE)` by their looks. A daemon learns of any other file before its next run. */
+  #watchFilesNamedIn(file: string, state: ShellState): void {
+    const { sourceFiles } = this.#findings;
+    const text = (sourceFiles && attempt(() => readUserFile(file).text)) ?? '';
+    for (const [, word = ''] of text.matchAll(/(?:^|[\s;&|(`])(?:(?:source|\.|cat)[ \t]+|< *)([^\s;&|()<`]+)/g)) {
+      const name = word
+        .replace(/["']/g, '')
+        .replace(/\$\{?(\w+)\}?/g, (_, variable) => state.variables[variable] ?? '');
+      const path = resolve(state.cwd, name);
+      if (sourceFiles?.stamps.has(path) || (existsSync(path) && !isFile(path))) continue;
+      sourceFiles?.add(path);
+      this.#watchFilesNamedIn(path, state);
+    }
   }
 
   #changes(file: string, before: ShellState, after: ShellState): Layer[] {

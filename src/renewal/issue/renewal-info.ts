@@ -11,7 +11,7 @@ const UNSUPPORTED_RECHECK = 7 * DAY;
 
 /** Asks the CA that issued a certificate when to renew it, if it is time to ask (RFC 9773). No answer is never a failure. */
 export async function refreshRenewalInfo<Ca extends Target<unknown>>(
-  certificate: StoredCertificate,
+  certificate: Pick<StoredCertificate, 'state' | 'apply'>,
   cas: readonly (Ca | undefined)[],
   reach: (ca: Ca) => Promise<Transport>,
   context: Context,

@@ -4,7 +4,7 @@ import { type AcmeError, abortError, attempt, toAcmeError } from '../../base/err
 import { SECOND } from '../../base/time.ts';
 import type { HttpClient } from '../../net/http.ts';
 import { acceptDeployChanges } from '../deploy/steps/files.ts';
-import { Job } from '../job.ts';
+import { Job, stoppedAfter } from '../job.ts';
 import type { Handled, Result } from '../result.ts';
 import { Services } from '../services.ts';
 import { type Configuration, listedAliases, type NetworkSettings } from '../settings.ts';
@@ -66,6 +66,8 @@ export async function endRun(
   const isComplete = hadLock && !signal?.aborted;
   const { autoCleanup, autoCleanupDelete } = config.settings;
   if (isComplete && autoCleanup) await store.cleanUp(context, autoCleanupDelete).catch(report.fail);
+  // This only keeps `acme status` on other hosts accurate, so its failure is not the run's.
+  if (isComplete && run.keepsAll) await store.expectRunWithin(stoppedAfter(run.gap())).catch(() => {});
   // Closed before the alerts, so that they include a failure to close.
   await store.close().catch(report.fail);
   await tellOwner(report, isComplete, config, run, services).catch(report.fail);

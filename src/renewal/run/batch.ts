@@ -17,10 +17,14 @@ export function choose<T extends Batch>(batch: T, only: readonly string[] | unde
   return { ...batch, certificates: batch.certificates.filter(isChosen), rejected: batch.rejected.filter(isChosen) };
 }
 
-/** Tells `onResult` of each certificate as soon as it is done. One that throws, or was rejected, has failed alone. */
+/**
+ * Tells `onResult` of each certificate as soon as it is done. One that throws, or was rejected, has failed alone.
+ * With `mayPass`, `handle` may return undefined for one that another host is working on. It comes again after the
+ * others, so that hosts share the work and do not queue behind each other.
+ */
 export async function forEachCertificate(
   { certificates, rejected, settings }: Batch,
-  handle: (spec: CertificateSpec) => Promise<Result>,
+  handle: (spec: CertificateSpec, mayPass: boolean) => Promise<Result | undefined>,
   onResult: (result: Result) => void,
   { log, signal }: Context,
   shouldStop = (): boolean => false,
@@ -29,14 +33,19 @@ export async function forEachCertificate(
   for (const { alias, error } of rejected) onResult(failure(alias, error));
 
   const specs = certificates.filter((spec) => spec.settings.enabled);
-  const queue = specs.values();
+  const queue = specs.map((spec) => ({ spec, mayPass: specs.length > 1 }));
   let [done, stopped, hide] = [0, false, (): void => {}];
   const work = async (): Promise<void> => {
-    for (const spec of queue) {
+    for (let next = queue.shift(); next; next = queue.shift()) {
+      const { spec, mayPass } = next;
       // With nothing due, nothing here waits, and a manager's server would not get to answer a request.
       if (done > 0) await new Promise(setImmediate);
       if (stopped || signal?.aborted || shouldStop()) return;
-      const result = await handle(spec).catch((error: unknown) => failure(spec.alias, error));
+      const result = await handle(spec, mayPass).catch((error: unknown) => failure(spec.alias, error));
+      if (!result) {
+        queue.push({ spec, mayPass: false });
+        continue;
+      }
       onResult(result);
       stopped ||= result.error !== undefined && !settings.keepGoing;
       hide();

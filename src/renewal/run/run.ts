@@ -46,9 +46,13 @@ export function renew(config: Configuration, options: RenewOptions, outer: Conte
       await services.orderCommands.writeOffLost([config, ...config.certificates], context).catch(report.fail);
     await cleanUpAfterKill(config, services);
     await registerIfAsked(config, services);
-    const handle = dryRun
-      ? (spec: CertificateSpec) => dryRunOf(spec, config, options.force, services)
-      : (spec: CertificateSpec) => renewCertificate(spec, certificateOptions, services).then(remember);
+    const handle = async (spec: CertificateSpec, mayPass: boolean): Promise<Result | undefined> => {
+      if (dryRun) return dryRunOf(spec, config, options.force, services);
+      // On coming back, --force would replace the certificate that the other host has just got.
+      const passIfBusy = mayPass && !options.force;
+      const handled = await renewCertificate(spec, { ...certificateOptions, passIfBusy }, services);
+      return handled.isPassedOver ? undefined : remember(handled);
+    };
     const onResult = (result: Result): void => {
       report.add(result);
       options.onResult?.(result);

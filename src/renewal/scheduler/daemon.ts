@@ -53,13 +53,20 @@ export class Daemon {
 
   /** Resolves when these settings are in force. If the signal fires before that, the old ones stay. */
   reconfigure(settings: WatchedSettings, signal?: AbortSignal): Promise<void> {
-    this.#waiting++;
-    this.#superseded.abort();
-    return this.#inUse.run(async () => {
-      this.#waiting--;
+    return this.betweenRuns(async () => {
       throwIfAborted(signal);
       this.#settings = settings;
       this.#options.onConfiguration?.(settings.config);
+    });
+  }
+
+  /** Runs a task once the run in progress has ended. A full round follows it. */
+  betweenRuns(task: () => Promise<void>): Promise<void> {
+    this.#waiting++;
+    this.#superseded.abort();
+    return this.#inUse.run(() => {
+      this.#waiting--;
+      return task();
     });
   }
 

@@ -7,6 +7,7 @@ import { AcmeError, invalidInput, throwIfAborted, toAcmeError } from '../../base
 import { DAY, HOUR, MINUTE, SECOND } from '../../base/time.ts';
 import type { Failure } from '../../store/state.ts';
 import type { Notes, Store } from '../../store/store.ts';
+import { fallbackOf } from '../issue/other-cas.ts';
 import { Job } from '../job.ts';
 import { renewCertificate } from '../renew.ts';
 import type { Result } from '../result.ts';
@@ -14,6 +15,7 @@ import { concurrencyOf } from '../run/batch.ts';
 import { Services } from '../services.ts';
 import type { CertificateSpec, Configuration } from '../settings.ts';
 import { FULL_ROUND, NEVER, nextTurn, Scheduler } from './scheduler.ts';
+import { checkInDatabase } from './shared-check.ts';
 
 /** How long others leave a name to whoever works on it. That only saves work: the lease prevents a second order. */
 const CLAIM = 10 * MINUTE;
@@ -23,7 +25,7 @@ const LONGEST_QUEUE = 1000;
 const FREE_FAILURES = { time: HOUR, names: 1000 };
 const FAILURE_NOTE = 'on-demand failure ';
 
-type AgendaStore = Pick<Store, 'agenda' | 'notes' | 'readLive' | 'discard'>;
+type AgendaStore = Pick<Store, 'agenda' | 'notes' | 'readLive' | 'discard' | 'remove'>;
 
 export interface OnDemandCallbacks {
   /** Whether a name that has come due is still wanted. */
@@ -49,7 +51,7 @@ export class OnDemandRenewals {
   readonly #orders: Semaphore;
   readonly #services: SharedServices;
   readonly #scheduler: Scheduler;
-  readonly #checks = new Set<Promise<void>>();
+  readonly #checks = new Map<string, Promise<void>>();
   readonly #underWay = new Map<string, Promise<Result>>();
   /** The names whose first try has failed without an order, oldest first. */
   readonly #freeFailures = new Set<string>();
@@ -78,7 +80,7 @@ export class OnDemandRenewals {
   /** Renews what comes due until the context's signal fires, and resolves when every challenge is cleaned up. */
   async run(): Promise<void> {
     await this.#scheduler.run(this.#context);
-    await Promise.all([...this.#checks, ...this.#underWay.values()]);
+    await Promise.all([...this.#checks.values(), ...this.#underWay.values()]);
     await this.#services.close();
   }
 
@@ -102,27 +104,49 @@ export class OnDemandRenewals {
     } else if (at !== undefined) this.#scheduler.wakeBy(at);
   }
 
+  /** Takes a name off the agenda and archives its folder, once its order has ended. Other folders are not ours. */
+  async remove(name: string): Promise<void> {
+    await this.#checks.get(name);
+    await this.#underWay.get(name);
+    if ((await this.#store.agenda.get(name)) === undefined) return;
+    await this.#store.discard(name);
+    await this.#store.remove(name, this.#context.clock.now());
+    await this.#noteFailure(name, undefined);
+  }
+
   /** A check that does not set the name's next time leaves it due again when its claim ends. */
   async #startChecks(names: string[], limit: number): Promise<void> {
     const [{ agenda }, { clock, signal }] = [this.#store, this.#context];
     for (const name of names) {
-      while (this.#checks.size >= limit) await Promise.race(this.#checks);
+      while (this.#checks.size >= limit) await Promise.race(this.#checks.values());
       if (signal?.aborted) return;
       if (((await agenda.get(name)) ?? NEVER) > clock.now()) continue;
       await agenda.set(name, clock.now() + CLAIM);
-      const check = this.#check(name)
-        .catch((error: unknown) => this.#callbacks.onError(error, name))
-        .finally(() => this.#checks.delete(check));
-      this.#checks.add(check);
+      void share(this.#checks, name, () => this.#check(name).catch((error) => this.#callbacks.onError(error, name)));
     }
   }
 
   async #check(name: string): Promise<void> {
     if (this.#config.certificates.some(({ alias }) => alias === name)) return this.#store.agenda.remove(name);
     if (await this.#leaveIfFailed(name)) return;
-    if (await this.#callbacks.isWanted(name)) return void (await this.renew(name));
-    this.#context.log.about(name).info('no longer allowed, so it is not renewed');
-    await this.#leave(name);
+    if (!(await this.#callbacks.isWanted(name))) {
+      this.#context.log.about(name).info('no longer allowed, so it is not renewed');
+      return this.#leave(name);
+    }
+    const began = this.#context.clock.now();
+    const result = await this.#checkInDatabase(name);
+    if (!result) return void (await this.renew(name));
+    await this.#scheduler.schedule(name, nextCheck(result, began, this.#context.clock.now()));
+    await this.#callbacks.onResult(result);
+  }
+
+  /** A name whose last try failed, even in a deploy hook, is always opened, so that this is tried again. */
+  async #checkInDatabase(name: string): Promise<Result | undefined> {
+    if (!this.#config.settings.store || (await lastFailureOf(this.#store.notes, name))) return undefined;
+    const spec = this.#specOf(name);
+    return this.#services.use((services) =>
+      checkInDatabase(spec, fallbackOf(spec, this.#config.caProviders), services),
+    );
   }
 
   /** A name that failed and has no certificate is tried again only if somebody asks for it. Returns whether it is one. */
@@ -168,14 +192,13 @@ export class OnDemandRenewals {
   }
 
   async #renew(name: string, services: Services): Promise<Result> {
-    const [{ settings, ca, file: configFile, caProviders }, { clock, log, signal }] = [this.#config, this.#context];
-    const spec: CertificateSpec = { alias: name, names: [name], settings, ca };
+    const [{ file: configFile, caProviders }, { clock, log, signal }] = [this.#config, this.#context];
     const options = { clock: services.clock, gap: () => 0, configFile, caProviders, honorDeployHolds: true };
     const began = clock.now();
-    const { result, certificate } = await renewCertificate(spec, options, services);
+    const { result, certificate } = await renewCertificate(this.#specOf(name), options, services);
 
     const [{ live, order, failure }, now] = [certificate.state, clock.now()];
-    const nextAt = signal?.aborted ? now : Math.min(now + FULL_ROUND, ...Object.values(nextTurn(result, began, now)));
+    const nextAt = signal?.aborted ? now : nextCheck(result, began, now);
     const isKept = live ?? order ?? signal?.aborted;
     await Promise.all([
       this.#scheduler.schedule(name, isKept ? nextAt : now + FREE_FAILURES.time),
@@ -183,6 +206,10 @@ export class OnDemandRenewals {
       this.#noteFailure(name, result.error && failure?.message),
     ]).catch((error: unknown) => log.about(name).warn(log.describe(error)));
     return { ...result, error: result.error ?? services.clock.fault };
+  }
+
+  #specOf(name: string): CertificateSpec {
+    return { alias: name, names: [name], settings: this.#config.settings, ca: this.#config.ca };
   }
 
   async #noteFailure(name: string, message: string | undefined): Promise<void> {
@@ -196,6 +223,10 @@ export class OnDemandRenewals {
   #isAnotherJobs(name: string): boolean {
     return new Job(this.#config).aliasesOfOthers(this.#context.clock.now()).has(name);
   }
+}
+
+function nextCheck(result: Result, began: number, now: number): number {
+  return Math.min(now + FULL_ROUND, ...Object.values(nextTurn(result, began, now)));
 }
 
 /** A failed order is remembered for a day beyond its hold, since it makes the next hold longer. */

@@ -2,6 +2,8 @@
 import { checksumOf } from '../../base/checksum.ts';
 import type { Context } from '../../base/context.ts';
 import { attempt } from '../../base/errors.ts';
+import { within } from '../../base/signal.ts';
+import { SECOND } from '../../base/time.ts';
 import { keepListening } from '../../challenges/listeners.ts';
 import { openReader, openStore } from '../../store/open.ts';
 import type { Report } from '../report/report.ts';
@@ -51,6 +53,9 @@ export async function joinOtherHosts(
     async leave() {
       watching.abort();
       await stopListening?.();
+      // A container that is being replaced never comes back under its name. A database that is down must not delay it.
+      const signOff = (): Promise<void> => store.expectRunWithin(0);
+      if (outer.signal?.aborted) await within(2 * SECOND, () => new Error(), undefined, signOff).catch(() => {});
       await store.close();
     },
   };

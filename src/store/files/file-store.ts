@@ -147,6 +147,8 @@ export class FileStore implements Store, CertificateDependencies {
     return [];
   }
 
+  async expectRunWithin(): Promise<void> {}
+
   async revoked(revocation: Revocation, { log }: Context): Promise<void> {
     const { setAside } = await import('./archive.ts');
     const folders = openReader(this.#settings.certsDir)

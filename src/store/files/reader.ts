@@ -20,7 +20,11 @@ export function openReader(certsDir: string): StoreReader {
       const state = readState(paths);
       return { state, files: await inspectLive(paths, ownerToKeep(certsDir), state.inspection) };
     },
-    readLive: (alias) => readKeyAndChain(new Layout(certsDir, alias), undefined),
+    readLive(alias) {
+      const paths = new Layout(certsDir, alias);
+      const pems = readKeyAndChain(paths, undefined);
+      return pems && { ...pems, state: readState(paths) };
+    },
   };
 }
 

@@ -1,14 +1,16 @@
-// The agenda of many hosts. Each keeps what it writes there in its own agenda too, which so goes with its folders.
+// The agenda of many hosts. Each also keeps the names that it has a folder for in its own, in case `store` is removed.
+import { existsSync } from 'node:fs';
 import * as v from 'valibot';
 import type { Context } from '../../base/context.ts';
 import { MINUTE } from '../../base/time.ts';
+import { Layout } from '../layout.ts';
 import type { Agenda, AgendaEntry, Store } from '../store.ts';
 import type { Database } from './database.ts';
 
 const EntryRow = v.object({ alias: v.string(), at: v.number() });
 const DifferenceRow = v.object({ ...EntryRow.entries, is_known: v.boolean() });
 
-export function postgresAgenda(database: Database, own: Agenda): Agenda {
+export function postgresAgenda(database: Database, own: Agenda, certsDir: string): Agenda {
   const select = (clauses: string, ...values: unknown[]): Promise<AgendaEntry[]> =>
     database.rows(EntryRow, `SELECT alias, at FROM acme_agenda ${clauses}`, values);
   const bounded = (limit: number): number | null => (Number.isFinite(limit) ? limit : null);
@@ -17,7 +19,9 @@ export function postgresAgenda(database: Database, own: Agenda): Agenda {
     async set(alias, at) {
       const statement = 'INSERT INTO acme_agenda VALUES ($1, $2) ON CONFLICT (alias) DO UPDATE SET at = $2';
       await database.change(statement, [alias, at]);
-      await own.set(alias, at);
+      // Only once, or every check would write to this host's disk. A time that is too early costs one check.
+      if ((await own.get(alias)) === undefined && existsSync(new Layout(certsDir, alias).folder))
+        await own.set(alias, at);
     },
     async remove(alias) {
       // No host keeps its copy up to date from now on, so none lags behind.

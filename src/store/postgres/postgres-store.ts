@@ -51,6 +51,7 @@ export class PostgresStore implements SharedStore {
   readonly agenda: Agenda;
   readonly #files: FileStore;
   readonly #database: Database;
+  readonly #host: string;
   readonly #rows: Rows;
   readonly #accounts: SharedAccounts;
   /** Of the certificates that no config lists. */
@@ -65,10 +66,11 @@ export class PostgresStore implements SharedStore {
     this.#files = files;
     this.#opened = cached(openedByRuns, certsDir, () => new Map());
     this.#database = databaseAt(url, storeKey);
-    this.#rows = new Rows(this.#database, `${hostname()}:${certsDir}`);
+    this.#host = `${hostname()}:${certsDir}`;
+    this.#rows = new Rows(this.#database, this.#host);
     this.#accounts = new SharedAccounts(this.#database, files, accountsDir);
     this.notes = new PostgresNotes(this.#database);
-    this.agenda = postgresAgenda(this.#database, files.agenda);
+    this.agenda = postgresAgenda(this.#database, files.agenda, certsDir);
   }
 
   lock<T>(context: Context, task: () => Promise<T>): Promise<T> {
@@ -139,6 +141,10 @@ export class PostgresStore implements SharedStore {
     return this.#rows.lagging();
   }
 
+  expectRunWithin(duration: number): Promise<void> {
+    return this.#rows.expectRunWithin(duration);
+  }
+
   async revoked(revocation: Revocation, context: Context): Promise<void> {
     await this.#files.revoked(revocation, context);
     await this.#rows.revoke(identityOf(revocation.certificate), revocation.isKeyCompromised ?? false);
@@ -157,13 +163,22 @@ export class PostgresStore implements SharedStore {
   #checkIn(context: Context): Promise<void> {
     this.#checkingIn ??= this.#database
       .checkSchema()
-      .then(() => this.#rows.reportRun())
+      .then(() => Promise.all([this.#rows.reportRun(), this.#replaceEarlierHost()]))
       .then(() => this.#accounts.exchange(context))
       .catch((error: unknown) => {
         this.#checkingIn = undefined;
         throw error;
       });
     return this.#checkingIn;
+  }
+
+  /** A new container has a new name. If it has the old one's folders, the old one is gone. */
+  async #replaceEarlierHost(): Promise<void> {
+    const earlier = await this.#files.notes.get('host');
+    if (earlier === this.#host) return;
+    if (typeof earlier === 'string') await this.#rows.forgetHost(earlier);
+    // Without the note, the old name only lags for some days longer.
+    await this.#files.notes.update('host', () => ({ value: this.#host, expires: Infinity })).catch(() => {});
   }
 
   /** A failure is only a warning: the next run tries again, and this one has certificates of its own to see to. */

@@ -190,6 +190,20 @@ export class Rows {
     await this.#database.change(statement, [this.#host]);
   }
 
+  /** A note, so that hosts of an earlier release can go on using the tables. */
+  async expectRunWithin(duration: number): Promise<void> {
+    await this.#database.change(
+      `INSERT INTO acme_notes VALUES ('host ' || $1, $2, extract(epoch FROM now() + interval '2 days') * 1000 + $3::float8)
+        ON CONFLICT (key) DO UPDATE SET value = $2, expires = excluded.expires`,
+      [this.#host, String(duration), duration],
+    );
+  }
+
+  async forgetHost(host: string): Promise<void> {
+    const copies = 'DELETE FROM acme_copies WHERE host = $1';
+    await this.#database.change(`WITH copies AS (${copies}) DELETE FROM acme_hosts WHERE host = $1`, [host]);
+  }
+
   async reportCopy(alias: string, serial: string, isDeployed: boolean): Promise<void> {
     await this.#database.change(
       `INSERT INTO acme_copies VALUES ($1, $2, $3, $4)
@@ -198,7 +212,7 @@ export class Rows {
     );
   }
 
-  /** A host that has not run for 90 days is taken to be gone. */
+  /** A host that has not run when it said it would is taken to be gone, as a replaced container is. */
   lagging(): Promise<Lag[]> {
     const reason = v.picklist(['not fetched', 'not deployed']);
     return this.#database.rows(
@@ -206,8 +220,9 @@ export class Rows {
       `SELECT host, alias, CASE WHEN copy.serial = it.serial THEN 'not deployed' ELSE 'not fetched' END AS reason,
           round(extract(epoch FROM seen_at) * 1000)::float8 AS "lastSeen"
         FROM acme_copies copy JOIN acme_hosts USING (host) JOIN acme_certificates it ON name = alias
+          LEFT JOIN acme_notes note ON note.key = 'host ' || host
         WHERE it.serial IS NOT NULL AND (copy.serial <> it.serial OR NOT is_deployed) AND ${IS_LISTED}
-          AND seen_at > now() - interval '90 days'
+          AND seen_at > now() - coalesce(note.value::float8 * interval '1 millisecond', interval '2 days')
         ORDER BY host, alias`,
     );
   }
