@@ -20,6 +20,8 @@ export type ErrorCode =
   /** Another order would go beyond the CA's limits, so none was placed. */
   | 'over-budget'
   | 'hook-failed'
+  /** A service does not serve the live certificate. */
+  | 'not-served'
   | 'locked'
   | 'wrong-clock'
   /** The operating system refused: a full disk, a permission, a port in use. */

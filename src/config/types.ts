@@ -11,6 +11,7 @@ import type { HookSpec } from '../hooks/events.ts';
 import { hookAt } from '../hooks/program.ts';
 import { mailSettingsOf } from '../monitoring/settings.ts';
 import { type Address, formatAddress, parseAddress } from '../net/address.ts';
+import { type Endpoint, formatEndpoint, parseEndpoint } from '../net/endpoint.ts';
 import { checkAlias, checkNestedAlias } from './domains/domains-txt.ts';
 
 export interface Type<T> {
@@ -225,6 +226,24 @@ export const listen = scalar<Listen>(
   (value) => (value === 'systemd' ? value : parseAddress(value)),
   (value) => (value === 'systemd' ? value : formatAddress(value)),
 );
+
+const endpointList = list(
+  scalar('a port, host:port, or a URL such as smtp://host:587', parseEndpoint, formatEndpoint),
+  COMMAS,
+);
+
+export const endpoints: Type<Endpoint[] | 'none'> = {
+  ...endpointList,
+  label: `none, or a ${endpointList.label}`,
+  parse(texts, dir) {
+    const all = endpointList.parse(texts, dir);
+    // Each of these would be read as the name of a host.
+    const isOff = ({ host }: Endpoint): boolean => ['none', 'false', 'no', 'off'].includes(host);
+    if (all.some(isOff) && all.length > 1) throw invalidInput('"none" must stand alone');
+    return all.some(isOff) ? 'none' : [...new Map(all.map((each) => [formatEndpoint(each), each])).values()];
+  },
+  format: (value) => (value === 'none' ? value : endpointList.format(value)),
+};
 
 export const timeOfDay = scalar(
   'a time such as 03:30',

@@ -1,4 +1,5 @@
 // Where a certificate stands, as `acme status` and the metrics show it.
+import type { Sighting } from '../store/state.ts';
 
 /** The first four need nobody. `abandoned` is a folder that no job lists. */
 export type Condition =
@@ -13,7 +14,11 @@ export type Condition =
   | 'placeholder'
   | 'failing'
   | 'deploy-owed'
+  | 'not-served'
   | 'misconfigured';
+
+/** What an endpoint was last seen to serve. */
+export type Served = Pick<Sighting, 'endpoint' | 'isNamed' | 'finding' | 'since' | 'notAfter'>;
 
 export interface Status {
   alias: string;
@@ -28,6 +33,7 @@ export interface Status {
   action?: 'keep' | 'renew' | 'wait';
   lastError?: { at?: number; message: string };
   deployOwed: boolean;
+  served?: Served[];
 }
 
 export function needsPerson({ state }: Status): boolean {

@@ -20,7 +20,9 @@ export function listeningPorts(): Promise<Listening> {
 }
 
 async function readTables(): Promise<Listening> {
-  const tables = await Promise.all(['tcp', 'tcp6'].map((name) => readFile(`/proc/net/${name}`, 'utf8').catch(() => '')));
+  const tables = await Promise.all(
+    ['tcp', 'tcp6'].map((name) => readFile(`/proc/net/${name}`, 'utf8').catch(() => '')),
+  );
   if (!tables.join('')) return undefined;
   const ports = new Map<number, string[]>();
   for (const [, hex = '', portHex = ''] of tables.join('').matchAll(/^ *\d+: (\w+):(\w+) \w+:\w+ 0A /gm)) {

@@ -6,6 +6,9 @@ import { coversNames } from './names.ts';
 import { isWholeChain, splitChain, toPem } from './pem.ts';
 import * as x509 from './x509.ts';
 
+/** The common name of the self-signed certificates that `acme bootstrap` makes. */
+export const PLACEHOLDER_NAME = 'Self-signed placeholder';
+
 /** What decisions about a certificate rest on, as plain data. */
 export interface CertificateFacts {
   /** Hexadecimal. */

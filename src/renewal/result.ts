@@ -21,8 +21,12 @@ export interface Result extends Outcome {
   isHeldBack?: boolean;
   /** When the CA is next asked for renewal information. */
   checkAt?: number;
-  /** When a deploy step that has failed may be tried again. */
+  /** When a deploy step is to be tried again, or an endpoint to be looked at again. */
   deployAt?: number;
+  /** A deploy step has handed it to a service in this run. */
+  hasDelivered?: boolean;
+  /** Warnings that are to go out as an alert. */
+  notices?: string[];
 }
 
 /** A certificate that a run has worked on, and how that went. */
@@ -34,6 +38,8 @@ export interface Handled {
   honorDeployHolds?: boolean;
   /** It is due, but someone else has its lease, so nothing was done. */
   isPassedOver?: boolean;
+  /** For `acme deploy`: every step is owed, as after a renewal. */
+  isForced?: boolean;
 }
 
 /** Runs a certificate's steps, and then saves its state, with the first failure if there was one. */

@@ -6,6 +6,7 @@ import type { ChallengeSettings } from '../challenges/settings.ts';
 import type { HookSpec } from '../hooks/events.ts';
 import type { MonitoringSettings } from '../monitoring/settings.ts';
 import type { Address } from '../net/address.ts';
+import type { Endpoint } from '../net/endpoint.ts';
 import type { Csr } from '../pki/csr.ts';
 import type { KeyAlgorithm, KeyType } from '../pki/key-type.ts';
 import type { Format, SetFile } from '../store/layout.ts';
@@ -92,6 +93,12 @@ export interface DeploySettings {
   reload?: string;
 }
 
+export interface ServedSettings {
+  /** `none` also turns off the looks at this machine's usual ports. */
+  servedAt?: Endpoint[] | 'none';
+  servedWithin?: number;
+}
+
 export interface FormatSettings {
   formats: Format[];
   pkcs12Password?: string;
@@ -146,6 +153,7 @@ export interface Settings
     ChallengeSettings,
     HookSettings,
     DeploySettings,
+    ServedSettings,
     FormatSettings,
     OcspSettings,
     MonitoringSettings,

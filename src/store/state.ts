@@ -66,6 +66,22 @@ const StepSchema = v.object({
   hold: v.optional(HoldSchema),
 });
 
+/** What an endpoint was last seen to serve. */
+const SightingSchema = v.object({
+  /** As in `served_at`. */
+  endpoint: v.string(),
+  /** False for a port that was found on this machine. */
+  isNamed: v.boolean(),
+  finding: v.picklist(['live', 'earlier', 'no-chain', 'other', 'no-answer']),
+  /** Since when it has been confirmed, or since when it has not. */
+  since: Time,
+  serial: v.optional(v.string()),
+  notBefore: v.optional(Time),
+  notAfter: v.optional(Time),
+  /** What the owner has been told. */
+  alarm: v.optional(v.picklist(['warned', 'failed'])),
+});
+
 /** What earlier releases stored in place of steps. The lists have one fingerprint for each job's deploy settings. */
 const EarlierDeploySchema = v.object({
   live: v.object({
@@ -100,6 +116,7 @@ const StateSchema = v.object({
       /** The timestamp of a set that has gone live, until a run has made its steps owed. */
       deployOwed: v.optional(Timestamp),
       steps: v.optional(v.array(StepSchema)),
+      served: v.optional(v.array(SightingSchema)),
       /** Stands for the `install` setting and its copies, as the last deploy left them. */
       copies: v.optional(v.string()),
     }),
@@ -144,6 +161,8 @@ export type Hold = v.InferOutput<typeof HoldSchema>;
 export type Origin = v.InferOutput<typeof OriginSchema>;
 export type Inspection = v.InferOutput<typeof InspectionSchema>;
 export type StepState = v.InferOutput<typeof StepSchema>;
+export type Sighting = v.InferOutput<typeof SightingSchema>;
+export type Finding = Sighting['finding'];
 export type LiveState = NonNullable<State['live']>;
 export type OrderState = NonNullable<State['order']>;
 export type Failure = NonNullable<State['failure']>;

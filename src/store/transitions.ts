@@ -1,5 +1,5 @@
 // Every way in which a certificate's state changes. Each is used as `certificate.apply(ordered(…))`.
-import type { Failure, LiveState, OrderState, Origin, State, StepState } from './state.ts';
+import type { Failure, LiveState, OrderState, Origin, Sighting, State, StepState } from './state.ts';
 import type { LiveFiles } from './store.ts';
 
 export type Transition = (state: State) => State;
@@ -65,6 +65,7 @@ export function issued(serial: string, madeWith: Pick<LiveState, 'formats' | 'pr
       origin: order.origin,
       deployOwed: order.timestamp,
       steps: state.live?.steps,
+      served: state.live?.served,
       ...madeWith,
     };
     // Names that were left out still fail, and their back-off goes on.
@@ -132,6 +133,16 @@ export function stepsChanged(chosen: readonly WantedStep[], change: Partial<Step
   return (state) => changeLive({ steps: state.live?.steps?.map(changed) })(state);
 }
 
+/** Undefined forgets the endpoint. */
+export function endpointSeen(endpoint: string, sighting: Sighting | undefined): Transition {
+  return (state) => {
+    const all = new Map(state.live?.served?.map((known) => [known.endpoint, known]));
+    if (sighting) all.set(endpoint, sighting);
+    else all.delete(endpoint);
+    return changeLive({ served: all.size > 0 ? [...all.values()] : undefined })(state);
+  };
+}
+
 /** The user's own deploy moved or changed the files. What we knew of them stands for them as they are now. */
 export function filesChangedByDeploy(checksum: string): Transition {
   return (state) => ({ ...state, inspection: state.inspection && { ...state.inspection, checksum } });
@@ -157,7 +168,7 @@ export function sharedPart({ version, live, order, failure }: State): State {
 export function received(shared: State, timestamp: number | undefined): Transition {
   return (own) => {
     const isKnown = own.live !== undefined && own.live.serial === shared.live?.serial;
-    const owed = isKnown ? own.live : { deployOwed: timestamp, steps: own.live?.steps };
+    const owed = isKnown ? own.live : { deployOwed: timestamp, steps: own.live?.steps, served: own.live?.served };
     const failure = shared.failure ?? (own.failure?.backOff ? undefined : own.failure);
     return { ...own, live: shared.live ? { ...owed, ...shared.live } : own.live, order: shared.order, failure };
   };

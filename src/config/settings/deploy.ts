@@ -1,4 +1,10 @@
-import type { DeploySettings, FormatSettings, HookSettings, OcspSettings } from '../../renewal/settings.ts';
+import type {
+  DeploySettings,
+  FormatSettings,
+  HookSettings,
+  OcspSettings,
+  ServedSettings,
+} from '../../renewal/settings.ts';
 import { acmeShTarget, copy } from '../keyed-types.ts';
 import * as t from '../types.ts';
 import type { Rows } from './setting.ts';
@@ -42,6 +48,16 @@ export const DEPLOY = {
     default: '',
     about: 'Deploy scripts of your own acme.sh, each with a file of its variables',
   },
+  servedAt: {
+    key: 'served_at',
+    type: t.endpoints,
+    about: "Where the certificate must be served; none also turns off the looks at this machine's usual ports",
+  },
+  servedWithin: {
+    key: 'served_within',
+    type: t.wait,
+    about: 'How long services may take to serve a new certificate; by default 2 minutes',
+  },
   formats: {
     key: 'formats',
     type: t.list(t.oneOf(['pkcs12', 'combined']), t.COMMAS),
@@ -75,4 +91,4 @@ export const DEPLOY = {
     default: 'openssl',
     about: 'The program that fetches it',
   },
-} as const satisfies Rows<HookSettings & DeploySettings & FormatSettings & OcspSettings>;
+} as const satisfies Rows<HookSettings & DeploySettings & ServedSettings & FormatSettings & OcspSettings>;

@@ -1,29 +1,32 @@
 // Runs the steps that hand a live certificate to its services. What fails is tried again later, with no new order.
-import { cached } from '../../base/concurrency.ts';
-import type { Context } from '../../base/context.ts';
+import { cached, settleAll } from '../../base/concurrency.ts';
+import { about, type Context } from '../../base/context.ts';
 import { AcmeError, toAcmeError, withHint } from '../../base/errors.ts';
 import { HOUR } from '../../base/time.ts';
 import type { Hooks } from '../../hooks/hooks.ts';
-import type { State, StepState } from '../../store/state.ts';
+import type { Hold, State, StepState } from '../../store/state.ts';
 import { failed, stepsChanged } from '../../store/transitions.ts';
 import { backOff, backOffAfter, failureWithoutPause, heldUntil } from '../plan/hold.ts';
 import type { Handled } from '../result.ts';
 import type { CertificateSpec } from '../settings.ts';
 import type { DeployStep, StepInput } from './step.ts';
-import { beginDeploy, stepsOf } from './steps.ts';
+import { beginDeploy, hasDeploySettings, stepsOf } from './steps.ts';
 
 const LONGEST_HOLD = 12 * HOUR;
 
-/** The `deliver` phase; `finishDeploys` has the others. `isForced` owes every step, as a renewal does. */
-export async function deploy(handled: Handled, hooks: Hooks, context: Context, isForced = false): Promise<void> {
-  const { spec, certificate, result } = handled;
-  if (!result.renewed && (isForced || certificate.state.live?.deployOwed !== undefined)) {
+/** The `deliver` phase. `finishDeploys` has the others. */
+export async function deploy(handled: Handled, hooks: Hooks, context: Context): Promise<void> {
+  const { spec, certificate, result, isForced = false } = handled;
+  const isNew = isForced || certificate.state.live?.deployOwed !== undefined;
+  if (isNew && !result.renewed) {
     context.log.info('deploying');
     // The run that issued it may have ended before it got to this.
     if (spec.settings.keyRollover) await (await import('../issue/keys.ts')).refreshRolloverKey(spec, certificate);
   }
   const steps = stepsOf(spec);
   certificate.apply(beginDeploy(spec, steps, isForced));
+  const reviews = steps.filter((step) => !isNew && step.review && !holdOn(step, handled, context));
+  await settleAll(reviews.map((step) => step.review?.(inputFor(step, handled, hooks, context), context)));
   for (const step of steps.filter(({ phase }) => phase === 'deliver')) {
     const error = await runStep(step, handled, hooks, context);
     if (error) addFailure(handled, error, context);
@@ -32,8 +35,10 @@ export async function deploy(handled: Handled, hooks: Hooks, context: Context, i
 
 /** Whether `finishDeploys` has work for it, or a hook may yet change its files. */
 export function hasLaterSteps({ spec, certificate }: Handled): boolean {
-  const isOwed = (step: DeployStep): boolean => recordOf(step, certificate.state)?.outcome === 'owed';
-  return spec.settings.hook.length > 0 || stepsOf(spec).some((step) => step.phase === 'confirm' || isOwed(step));
+  const { state } = certificate;
+  const hasWork = (step: DeployStep): boolean =>
+    recordOf(step, state)?.outcome === 'owed' || !!step.needsUpkeep?.(state);
+  return spec.settings.hook.length > 0 || stepsOf(spec).some(hasWork);
 }
 
 /** The phases that come after all orders. The results have been logged by now, so this logs its own failures. */
@@ -43,70 +48,128 @@ export async function finishDeploys(
   context: Context,
 ): Promise<void> {
   const logged = new Set<AcmeError>();
-  const finish = async (step: DeployStep, handled: Handled, stepContext: Context): Promise<void> => {
-    const fail = (error: AcmeError | undefined): void => {
-      if (!error) return;
-      if (!logged.has(error)) stepContext.log.error(context.log.describe(error));
+  const finish = async (steps: DeployStep[], handled: Handled, stepContext: Context): Promise<void> => {
+    if (steps.length === 0) return;
+    const errors = await Promise.all(steps.map((step) => runStep(step, handled, hooksFor(handled.spec), stepContext)));
+    const fail = (error: AcmeError): void => {
+      if (!logged.has(error) && error.code !== 'aborted') stepContext.log.error(context.log.describe(error));
       logged.add(error);
       addFailure(handled, error, context);
     };
-    fail(await runStep(step, handled, hooksFor(handled.spec), stepContext));
+    for (const error of errors) if (error) fail(error);
     // A full disk must not keep the other steps from running.
     await handled.certificate.save().catch((error: unknown) => fail(toAcmeError(error)));
   };
+  const inPhase = (phase: DeployStep['phase'], { spec }: Handled): DeployStep[] =>
+    stepsOf(spec).filter((step) => step.phase === phase);
+
   const reloads = new Map<string, Promise<void>>();
-  for (const handled of all) {
-    for (const step of stepsOf(handled.spec).filter(({ phase }) => phase === 'reload')) {
-      const run: DeployStep['run'] = (...args) => cached(reloads, step.fingerprint, () => step.run(...args));
-      if (!context.signal?.aborted || reloads.has(step.fingerprint)) await finish({ ...step, run }, handled, context);
-    }
-  }
+  const once = (step: DeployStep): DeployStep => ({
+    ...step,
+    run: (...args) => cached(reloads, step.fingerprint, () => step.run(...args)),
+  });
+  const mayRun = ({ fingerprint }: DeployStep): boolean => !context.signal?.aborted || reloads.has(fingerprint);
+  for (const handled of all) await finish(inPhase('reload', handled).filter(mayRun).map(once), handled, context);
+  if (context.signal?.aborted) return;
+  // All at once, so that the run waits for the slowest service and not for each in turn.
+  await Promise.all(
+    all.map((handled) => finish(inPhase('confirm', handled), handled, about(context, handled.spec.alias))),
+  );
 }
 
 /** Runs a step if it is owed, or else its upkeep, and records the outcome. Returns its failure. */
 async function runStep(
   step: DeployStep,
-  { spec, certificate, result, honorDeployHolds }: Handled,
+  handled: Handled,
   hooks: Hooks,
   context: Context,
 ): Promise<AcmeError | undefined> {
-  const { clock, log } = context;
+  const { spec, certificate, result } = handled;
   const record = recordOf(step, certificate.state);
-  const isOwed = record?.outcome === 'owed';
-  const act = isOwed ? step.run : step.upkeep;
+  const hasUpkeep = step.needsUpkeep?.(certificate.state) ?? true;
+  const act = record?.outcome === 'owed' ? step.run : hasUpkeep && step.upkeep;
   if (!record || !act) return undefined;
-  const retryAt = (time: number): void => {
-    result.deployAt = Math.min(result.deployAt ?? Infinity, time);
-  };
-  if (honorDeployHolds && record.hold && heldUntil(record.hold, step.fingerprint, clock.now()) > clock.now()) {
-    retryAt(record.hold.until);
-    return new AcmeError('hook-failed', `its deploy is still owed: ${record.hold.reason}`);
+  const input = inputFor(step, handled, hooks, context);
+  const held = holdOn(step, handled, context);
+  // Confirming restarts nothing, so a hold only keeps its review from owing the deploy again.
+  if (held && step.phase !== 'confirm') {
+    input.revisitAt(held.until);
+    return new AcmeError('hook-failed', `its deploy is still owed: ${held.reason}`);
   }
 
-  const oweOthers = (isChosen: (other: DeployStep) => boolean): void =>
-    certificate.apply(stepsChanged(stepsOf(spec).filter(isChosen), { outcome: 'owed' }));
-  const owe: StepInput['owe'] = (what) => {
-    oweOthers((other) => (what === 'step' ? other.fingerprint === step.fingerprint : other.owedOn !== 'request'));
-    return certificate.save();
+  let isPostponed = false;
+  const postpone = (): void => {
+    isPostponed = true;
   };
   try {
-    await act({ certificate, hooks, isOwed, hasFailed: result.error !== undefined, owe }, context);
+    await act({ ...input, postpone }, context);
   } catch (error) {
     if (context.signal?.aborted) return toAcmeError(error);
-    const at = clock.now();
-    // The tries grow rarer, but come closer again as the certificate that the service still has nears its end.
-    const timeLeft = record.deliveredUntil && record.deliveredUntil > at ? record.deliveredUntil - at : Infinity;
-    const hold = backOff(record.hold, { scope: step.fingerprint, reason: log.describe(error), at });
-    const until = at + Math.min(backOffAfter((hold.failures ?? 0) + 1, timeLeft), LONGEST_HOLD);
-    certificate.apply(stepsChanged([step], { hold: { ...hold, until } }));
-    retryAt(until);
+    const hold = held ?? nextHold(record, context.log.describe(error), context.clock.now());
+    certificate.apply(stepsChanged([step], { hold }));
+    input.revisitAt(hold.until);
     return toAcmeError(error);
   }
-  const wasOwed = recordOf(step, certificate.state)?.outcome === 'owed';
+  if (record.hold) certificate.apply(stepsChanged([step], { hold: undefined }));
+  if (isPostponed || recordOf(step, certificate.state)?.outcome !== 'owed') return undefined;
   const deliveredUntil = certificate.state.inspection?.facts.notAfter;
-  certificate.apply(stepsChanged([step], { hold: undefined, ...(wasOwed && { outcome: 'passed', deliveredUntil }) }));
-  if (wasOwed && step.phase === 'deliver' && step.owedOn !== 'request') oweOthers(({ phase }) => phase !== 'deliver');
+  certificate.apply(stepsChanged([step], { outcome: 'passed', deliveredUntil }));
+  if (step.phase === 'confirm' || step.owedOn === 'request') return undefined;
+  result.hasDelivered ||= hasDeploySettings(spec);
+  const later = stepsOf(spec).filter(({ phase }) => phase !== 'deliver' && phase !== step.phase);
+  certificate.apply(stepsChanged(later, { outcome: 'owed' }));
   return undefined;
+}
+
+function inputFor(
+  step: DeployStep,
+  { spec, certificate, result, isForced = false }: Handled,
+  hooks: Hooks,
+  { log }: Context,
+): StepInput {
+  return {
+    certificate,
+    hooks,
+    isOwed: recordOf(step, certificate.state)?.outcome === 'owed',
+    hasFailed: result.error !== undefined,
+    hasDelivered: result.hasDelivered ?? false,
+    canDeliver: () => hasDeploySettings(spec),
+    isForced,
+    owe(what) {
+      const others = stepsOf(spec).filter(
+        ({ owedOn, phase }) => owedOn !== 'request' && (what === 'deploy' || phase !== 'deliver'),
+      );
+      certificate.apply(stepsChanged(what === 'step' ? [step] : others, { outcome: 'owed' }));
+      // Reviews run together, and change no file, so there is nothing yet that a kill could leave half done.
+      return step.review ? Promise.resolve() : certificate.save();
+    },
+    postpone() {},
+    revisitAt(time) {
+      result.deployAt = Math.min(result.deployAt ?? Infinity, time);
+    },
+    notify(text) {
+      log.warn(text);
+      result.notices = [...(result.notices ?? []), log.mask(`${spec.alias}: ${text}`)];
+    },
+  };
+}
+
+/** The hold on a step, if there is one that this caller heeds. */
+function holdOn(step: DeployStep, { certificate, honorDeployHolds }: Handled, { clock }: Context): Hold | undefined {
+  const hold = honorDeployHolds ? recordOf(step, certificate.state)?.hold : undefined;
+  return heldUntil(hold, step.fingerprint, clock.now()) > clock.now() ? hold : undefined;
+}
+
+/** The tries grow rarer, but come closer again as the certificate that the service still has nears its end. */
+function nextHold(
+  { fingerprint: scope, hold: previous, deliveredUntil = 0 }: StepState,
+  reason: string,
+  at: number,
+): Hold {
+  const hold = backOff(previous, { scope, reason, at });
+  // One stage longer than an order's back-off: a minute is too soon to restart a service again.
+  const wait = backOffAfter((hold.failures ?? 0) + 1, deliveredUntil > at ? deliveredUntil - at : Infinity);
+  return { ...hold, until: at + Math.min(wait, LONGEST_HOLD) };
 }
 
 function recordOf(step: DeployStep, { live }: State): StepState | undefined {

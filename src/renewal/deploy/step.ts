@@ -1,6 +1,7 @@
 // What a step of a deploy is. A new kind of step is one file in steps/, and one line in steps.ts.
 import type { Context } from '../../base/context.ts';
 import type { Hooks } from '../../hooks/hooks.ts';
+import type { State } from '../../store/state.ts';
 import type { StoredCertificate } from '../../store/store.ts';
 import type { WantedStep } from '../../store/transitions.ts';
 
@@ -18,6 +19,10 @@ export interface DeployStep extends WantedStep {
   run(input: StepInput, context: Context): Promise<void>;
   /** Called in place of `run` on every run in which the step is not owed. */
   upkeep?(input: StepInput, context: Context): Promise<void>;
+  /** Whether a later phase has `upkeep` to do. If none has, a run need not keep the certificate in memory. */
+  needsUpkeep?(state: State): boolean;
+  /** Called before the `deliver` phase, unless a deploy is just beginning. It may find that one is owed again. */
+  review?(input: StepInput, context: Context): Promise<void>;
   /** For `acme check`. It changes nothing, and returns what it found to be in order, or throws. */
   check?(env: NodeJS.ProcessEnv, context: Context): Promise<string>;
 }
@@ -28,6 +33,18 @@ export interface StepInput {
   isOwed: boolean;
   /** The order, or an earlier step, has failed in this run. */
   hasFailed: boolean;
-  /** Makes this step owed, or the whole deploy. That is saved at once, so that it outlasts a kill. */
-  owe(what: 'step' | 'deploy'): Promise<void>;
+  /** A step has handed the certificate to a service in this run. */
+  hasDelivered: boolean;
+  /** The settings have a way to do that at all. */
+  canDeliver(): boolean;
+  /** Somebody asked for this deploy, and is watching. */
+  isForced: boolean;
+  /** Makes this step owed, or all steps, or those from the reload on. That is saved at once, so that it outlasts a kill. */
+  owe(what: 'step' | 'deploy' | 'reload'): Promise<void>;
+  /** Leaves this step owed, though it has not failed. */
+  postpone(): void;
+  /** Asks a caller that stays alive for another turn by this time. */
+  revisitAt(time: number): void;
+  /** A warning that also goes out as an alert. */
+  notify(text: string): void;
 }

@@ -8,6 +8,7 @@ import { filesSteps } from './steps/files.ts';
 import { hookSteps } from './steps/hook.ts';
 import { ocspSteps } from './steps/ocsp.ts';
 import { reloadSteps } from './steps/reload.ts';
+import { servedSteps } from './steps/served.ts';
 
 /** In the order in which they run. A hook may move the key away, so whatever reads the key comes before it. */
 const STEP_KINDS: ((spec: CertificateSpec) => DeployStep[])[] = [
@@ -16,6 +17,7 @@ const STEP_KINDS: ((spec: CertificateSpec) => DeployStep[])[] = [
   hookSteps,
   ocspSteps,
   reloadSteps,
+  servedSteps,
 ];
 
 export function stepsOf(spec: CertificateSpec): DeployStep[] {

@@ -41,9 +41,9 @@ async function deployOne(spec: CertificateSpec, services: Services): Promise<Han
   if (!hasDeploySettings(spec)) {
     context.log.warn('there is nothing to deploy it with; set reload, install or hook');
   }
-  const handled: Handled = { spec, certificate, result: { alias, renewed: false } };
+  const handled: Handled = { spec, certificate, result: { alias, renewed: false }, isForced: true };
   await recordingFailure(handled, context, async () => {
-    await deploy(handled, services.hooks(spec), context, true);
+    await deploy(handled, services.hooks(spec), context);
     // A deploy that passes says nothing about a renewal that is failing.
     if (!handled.result.error && !certificate.state.failure?.backOff) certificate.apply(passed);
   });

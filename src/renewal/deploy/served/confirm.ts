@@ -1,0 +1,186 @@
+// What a run does about its looks: when it waits, when it deploys again, when it warns and when it fails.
+import type { Context } from '../../../base/context.ts';
+import { AcmeError } from '../../../base/errors.ts';
+import { DAY, MINUTE, SECOND } from '../../../base/time.ts';
+import { describeEndpoint, type Endpoint, formatEndpoint, parseEndpoint } from '../../../net/endpoint.ts';
+import type { Sighting } from '../../../store/state.ts';
+import type { StoredCertificate } from '../../../store/store.ts';
+import { endpointSeen } from '../../../store/transitions.ts';
+import type { StepInput } from '../step.ts';
+import {
+  describeLook,
+  type Expected,
+  expectedIn,
+  isStale,
+  type Look,
+  likelyCause,
+  look,
+  usualEndpoints,
+} from './look.ts';
+
+/** A run holds the lock, so it leaves any longer wait to later runs. */
+const LONGEST_WAIT = 2 * MINUTE;
+/** Long enough for nginx or HAProxy to start their new workers. */
+const WAIT_FOR_FOUND = 2 * SECOND;
+/** For a cron line that reloads after we have ended, and for a machine that is off over the weekend. */
+const GRACE = 2 * DAY;
+const SOON = 10 * MINUTE;
+
+/**
+ * Before the deploy: looks at a named endpoint, and owes the deploy again if it serves the wrong certificate. A service
+ * that missed its reload, or went back to an old certificate, is so put right within the run.
+ */
+export async function reviewNamed(
+  endpoint: Endpoint,
+  within: number,
+  input: StepInput,
+  context: Context,
+): Promise<void> {
+  const { certificate } = input;
+  const expected = expectedIn(certificate.folder.paths);
+  if (!expected) return;
+  const before = sightingAt(endpoint, certificate);
+  const seen = await look(endpoint, expected, context.signal);
+  if (seen.finding === 'live')
+    certificate.apply(endpointSeen(formatEndpoint(endpoint), sightingOf(seen, before, true, context)));
+  if (seen.finding === 'live' || seen.finding === 'no-answer') return;
+  const isGivenTime = before && before.finding !== 'live' && context.clock.now() < before.since + within;
+  if (isGivenTime) return;
+  // A hook that took the key away would fail on finding none, and then be owed for ever.
+  const hasKey = certificate.folder.has('privkey.pem') || certificate.state.live?.foreignCsr;
+  await input.owe(hasKey ? 'deploy' : 'reload');
+}
+
+/** After the deploy: passes once the endpoint serves the live certificate, and fails once it has had its time. */
+export async function confirmNamed(
+  endpoint: Endpoint,
+  within: number,
+  input: StepInput,
+  context: Context,
+): Promise<void> {
+  const { certificate, hasDelivered } = input;
+  const { clock, log } = context;
+  const expected = expectedIn(certificate.folder.paths);
+  if (!expected) return;
+  const before = sightingAt(endpoint, certificate);
+  const isFirstTry = !before || before.finding === 'live';
+  const began = clock.now();
+  // A service that answered before and now refuses connections is probably restarting.
+  const mayChange = ({ finding, error }: Look): boolean =>
+    finding !== 'live' &&
+    (finding !== 'no-answer' ||
+      (hasDelivered && before?.finding === 'live' && error instanceof AcmeError && error.code === 'unreachable'));
+  const patience = isFirstTry || hasDelivered ? Math.min(within, LONGEST_WAIT) : 0;
+  const seen = await lookUntil(endpoint, expected, mayChange, patience, context);
+
+  const now = clock.now();
+  const wasConfirmed = before?.finding === 'live' && before.serial === expected.facts.serial;
+  if (seen.finding === 'no-answer' && wasConfirmed) return;
+  const sighting = sightingOf(seen, before, true, context, began);
+  const deadline =
+    seen.finding === 'no-answer' ? Math.min(sighting.since + GRACE, nearEnd(sighting)) : sighting.since + within;
+  const isLate = seen.finding !== 'live' && now >= deadline;
+  certificate.apply(endpointSeen(sighting.endpoint, { ...sighting, alarm: isLate ? 'failed' : undefined }));
+  if (seen.finding === 'live') return log.done(`confirmed: ${describeLook(seen, now)}`);
+  const [message, hint] = [describeLook(seen, now), causeOf(seen, input)];
+  if (isLate) throw new AcmeError('not-served', message, { hint });
+  if (seen.finding === 'no-answer') log.warn(log.advise(message, hint));
+  else log.info(`${message}; a later run looks again`);
+  input.postpone();
+  input.revisitAt(Math.min(deadline, now + Math.max(SOON, now - sighting.since)));
+}
+
+/** After a renewal: looks at the usual ports of this machine. On later runs: at those that were stale. */
+export async function watchLocalPorts(named: readonly Endpoint[], input: StepInput, context: Context): Promise<void> {
+  const { certificate, isOwed, hasDelivered } = input;
+  const known = (certificate.state.live?.served ?? []).filter(({ isNamed }) => !isNamed);
+  const stale = known.filter(isStale).flatMap(({ endpoint }) => parseEndpoint(endpoint) ?? []);
+  const endpoints = isOwed ? await usualEndpoints(named) : stale;
+  const expected = expectedIn(certificate.folder.paths);
+  if (!expected) return;
+  const patience = hasDelivered ? WAIT_FOR_FOUND : 0;
+  const looks = await Promise.all(endpoints.map((each) => lookUntil(each, expected, isStale, patience, context)));
+
+  for (const { endpoint } of isOwed ? known : known.filter(isStale))
+    certificate.apply(endpointSeen(endpoint, undefined));
+  const failures: Look[] = [];
+  for (const seen of looks.filter((each) => each.finding === 'live' || isStale(each))) {
+    const before = known.find(
+      ({ endpoint, notAfter }) => endpoint === formatEndpoint(seen.endpoint) && notAfter === seen.served?.notAfter,
+    );
+    if (watch(seen, before, input, context) === 'fails') failures.push(seen);
+  }
+  const [first] = failures;
+  if (!first) return;
+  const message = failures.map((seen) => describeLook(seen, context.clock.now())).join('; ');
+  throw new AcmeError('not-served', message, { hint: causeOf(first, input) });
+}
+
+/** Records one port. A stale one is left in peace for two days, then warned of once, and fails near its end. */
+function watch(seen: Look, before: Sighting | undefined, input: StepInput, context: Context): 'fails' | undefined {
+  const { clock, log } = context;
+  const now = clock.now();
+  const sighting = sightingOf(seen, before, false, context);
+  if (seen.finding === 'live') {
+    input.certificate.apply(endpointSeen(sighting.endpoint, sighting));
+    return void log.info(`confirmed: ${describeLook(seen, now)}`);
+  }
+  const [warnsAt, failsAt] = [sighting.since + GRACE, nearEnd(sighting)];
+  const alarm = now >= failsAt ? 'failed' : now >= warnsAt && !input.isForced ? 'warned' : before?.alarm;
+  input.certificate.apply(endpointSeen(sighting.endpoint, { ...sighting, alarm }));
+  if (now >= failsAt) return 'fails';
+  const warning = log.advise(describeLook(seen, now), causeOf(seen, input));
+  if (alarm && !before?.alarm) input.notify(warning);
+  else if (input.isForced) log.warn(warning);
+  input.revisitAt(now < warnsAt ? Math.min(warnsAt, failsAt) : failsAt);
+  return undefined;
+}
+
+/**
+ * When a certificate that is still served has lost half the time that it had left, and is in its last quarter. That is
+ * never in the run that finds it, since the reload may be the next word of the cron line.
+ */
+function nearEnd({ since, notBefore, notAfter }: Sighting): number {
+  if (notBefore === undefined || notAfter === undefined) return Infinity;
+  return Math.max((since + notAfter) / 2, notAfter - (notAfter - notBefore) / 4, since + SOON);
+}
+
+async function lookUntil(
+  endpoint: Endpoint,
+  expected: Expected,
+  mayChange: (seen: Look) => boolean,
+  patience: number,
+  { clock, log, signal }: Context,
+): Promise<Look> {
+  const end = clock.now() + patience;
+  for (let pause = SECOND / 10; ; pause = Math.min(2 * pause, 5 * SECOND)) {
+    const seen = await look(endpoint, expected, signal);
+    if (!mayChange(seen) || clock.now() >= end) return seen;
+    const hide = log.show(`waiting for ${describeEndpoint(endpoint)} to serve it`, end);
+    await clock.sleep(Math.min(pause, end - clock.now()), signal).finally(hide);
+  }
+}
+
+/** An endpoint that does not answer is taken to have what it last served. */
+function sightingOf(
+  { endpoint, finding, served }: Look,
+  before: Sighting | undefined,
+  isNamed: boolean,
+  { clock }: Context,
+  began = clock.now(),
+): Sighting {
+  const { serial, notBefore, notAfter } = served ?? before ?? {};
+  const isSameSpell =
+    before && (finding === 'live' ? before.finding === 'live' && before.serial === serial : before.finding !== 'live');
+  // A time from a clock that was ahead would put the alarm off.
+  const since = Math.min(isSameSpell ? before.since : began, began);
+  return { endpoint: formatEndpoint(endpoint), isNamed, finding, since, serial, notBefore, notAfter };
+}
+
+function sightingAt(endpoint: Endpoint, { state }: StoredCertificate): Sighting | undefined {
+  return state.live?.served?.find((sighting) => sighting.isNamed && sighting.endpoint === formatEndpoint(endpoint));
+}
+
+function causeOf(seen: Look, { certificate, canDeliver }: StepInput): string {
+  return likelyCause(seen, certificate.folder.paths.live('fullchain.pem'), canDeliver());
+}
