@@ -6,6 +6,9 @@ import { BaseSequencer } from 'vitest/node';
 // Tests trust only the roots that they make. With this set, every worker would parse all of Node's roots as it starts.
 delete process.env.NODE_EXTRA_CA_CERTS;
 
+// No test may look at this machine's ports. test/support/namespace.ts is for those that need the search.
+process.env.REHYDRATED_NO_PORT_SEARCH = '1';
+
 const files = readdirSync('test', { recursive: true })
   .filter((name) => name.endsWith('.test.ts'))
   .map((name) => `test/${name}`);

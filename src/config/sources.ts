@@ -171,7 +171,11 @@ export class Sources {
     if (settings.fallbackCa) caOf('fallbackCa', settings.fallbackCa);
     if (isShell && ca.directoryUrl === LETS_ENCRYPT) settings.oldCa ??= LETS_ENCRYPT_V1;
     const isRenewDaysDefault = layers.every(({ values }) => values.get('renewDays') === undefined);
-    return { settings, layers, explicitKeyType, isRenewDaysDefault, ca, caErrors };
+    const isOverridden = (name: 'ca' | 'certsDir' | 'baseDir'): boolean =>
+      layerOf(name, overrides) !== undefined &&
+      settings[name] !== this.#merge(layers.slice(0, -overrides.length))[name];
+    const isTrial = isOverridden('ca') && (isOverridden('certsDir') || isOverridden('baseDir'));
+    return { settings, layers, explicitKeyType, isRenewDaysDefault, isTrial, ca, caErrors };
   }
 
   /**

@@ -39,12 +39,12 @@ export function outcomeAlert(failures: Failure[]): Alert {
   };
 }
 
-export function warningAlert(notices: readonly string[]): Alert {
+export function warningAlert(heading: string, notices: readonly string[]): Alert {
   const host = hostname();
   return {
     event: 'warning',
     host,
-    text: [`A certificate is no longer renewed on ${host}.`, ...notices].join('\n'),
+    text: [`${heading} on ${host}.`, ...notices].join('\n'),
     failures: [],
   };
 }

@@ -17,6 +17,8 @@ export interface RunOutcome {
   failures: Failure[];
   /** Things to be said once, which fail nothing. */
   notices: string[];
+  /** The same, of services that have not taken up a renewal. */
+  staleNotices: string[];
   notified?: Notified;
 }
 
@@ -64,7 +66,7 @@ export async function publish(
   const isDelivered = await attempt(async () => {
     if (!notifyUrl) return;
     const { isMonitor } = receiverFor(notifyUrl, notifyFormat);
-    for (const alert of alertsFor(failures, outcome.notices, notified !== outcome.notified, isMonitor)) {
+    for (const alert of alertsFor(failures, outcome, notified !== outcome.notified, isMonitor)) {
       await sendAlert(alert, notifyUrl, notifyFormat, await sources.http(), context).catch((error: unknown) => {
         throw withHint(toAcmeError(error), 'It is sent again after the next run.');
       });
@@ -77,10 +79,16 @@ export async function publish(
 }
 
 /** A monitor hears of every run, and goes by the last word. */
-function alertsFor(failures: Failure[], notices: string[], hasNews: boolean, isMonitor = false): Alert[] {
+function alertsFor(
+  failures: Failure[],
+  { notices, staleNotices }: RunOutcome,
+  hasNews: boolean,
+  isMonitor = false,
+): Alert[] {
   return [
     ...(hasNews || isMonitor ? [outcomeAlert([...failures])] : []),
-    ...(notices.length > 0 ? [warningAlert(notices)] : []),
+    ...(notices.length > 0 ? [warningAlert('A certificate is no longer renewed', notices)] : []),
+    ...(staleNotices.length > 0 ? [warningAlert('A renewed certificate is not served', staleNotices)] : []),
   ];
 }
 

@@ -1,5 +1,6 @@
 // Where a certificate stands, as `acme status` and the metrics show it.
-import type { Sighting } from '../store/state.ts';
+import { formatDate } from '../base/time.ts';
+import type { Finding, Sighting } from '../store/state.ts';
 
 /** The first four need nobody. `abandoned` is a folder that no job lists. */
 export type Condition =
@@ -17,9 +18,6 @@ export type Condition =
   | 'not-served'
   | 'misconfigured';
 
-/** What an endpoint was last seen to serve. */
-export type Served = Pick<Sighting, 'endpoint' | 'isNamed' | 'finding' | 'since' | 'notAfter'>;
-
 export interface Status {
   alias: string;
   names: string[];
@@ -33,9 +31,23 @@ export interface Status {
   action?: 'keep' | 'renew' | 'wait';
   lastError?: { at?: number; message: string };
   deployOwed: boolean;
-  served?: Served[];
+  /** What was last seen at each endpoint. */
+  served?: Sighting[];
 }
 
 export function needsPerson({ state }: Status): boolean {
   return !['valid', 'due', 'disabled', 'abandoned'].includes(state);
+}
+
+const FINDINGS: Record<Finding, string> = {
+  live: 'served this certificate',
+  earlier: 'served an earlier certificate',
+  'no-chain': 'served it without its chain',
+  other: 'served another certificate',
+  'no-answer': 'did not answer',
+};
+
+export function describeSighting({ endpoint, finding, notAfter }: Sighting): string {
+  const end = notAfter && (finding === 'earlier' || finding === 'other') ? `, valid until ${formatDate(notAfter)}` : '';
+  return `at the last look, ${/^\d+$/.test(endpoint) ? `port ${endpoint}` : endpoint} ${FINDINGS[finding]}${end}`;
 }

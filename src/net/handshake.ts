@@ -107,9 +107,9 @@ function exchange(socket: Socket, [send, end, expected]: Exchange, protocol: Sta
     let reply = '';
     const finish = (): void => {
       socket.off('data', read).off('close', finish);
-      if (expected.test(reply) && end.test(reply)) return resolve();
       const said = reply ? `it said ${JSON.stringify(reply.trim().slice(0, 60))}` : 'it hung up';
-      reject(new AcmeError('malformed', `it does not start TLS as ${protocol} does: ${said}`));
+      if (expected.test(reply) && end.test(reply)) resolve();
+      else reject(new AcmeError('malformed', `it does not start TLS as ${protocol} does: ${said}`));
     };
     const read = (data: Buffer): void => {
       reply += data.toString('latin1');

@@ -2,6 +2,7 @@
 import type { Context } from '../base/context.ts';
 import { DAY, HOUR } from '../base/time.ts';
 import type { Hooks } from '../hooks/hooks.ts';
+import { PLACEHOLDER_NAME } from '../pki/certificate.ts';
 import { readKey } from '../pki/keys.ts';
 import { signCertificate } from '../pki/sign.ts';
 import type { CertificateFolder, Lease } from '../store/store.ts';
@@ -42,7 +43,7 @@ export async function placeHolder(
   const key = (spec.settings.keyRenew ? undefined : usableKey(folder, 'privkey.pem')) ?? (await newKey(spec.settings));
   const certificate = signCertificate({
     key: readKey(key),
-    subject: { commonName: 'Self-signed placeholder' },
+    subject: { commonName: PLACEHOLDER_NAME },
     names: spec.names,
     notBefore: now - HOUR,
     notAfter: now + 30 * DAY,

@@ -178,6 +178,8 @@ export interface CertificateSpec<Part = Settings> extends Target<Part> {
   explicitKeyType?: KeyType;
   /** The user has not set `renew_days`, though under a shell config it has dehydrated's default. */
   isRenewDaysDefault?: boolean;
+  /** @internal Flags or the environment have replaced both the CA and the folder of the config. */
+  isTrial?: boolean;
   /** @internal From the generate_csr hook, which so decides the names and keeps the key. */
   csr?: Csr;
 }

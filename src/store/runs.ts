@@ -22,6 +22,8 @@ const JobSchema = v.object({
   call: v.optional(v.string()),
   /** The certificates that it keeps. */
   aliases: v.optional(v.array(v.string())),
+  /** Warnings of a stale certificate that `notify_url` has yet to accept. */
+  staleNotices: v.optional(v.array(v.string())),
   /** The failure that `notify_url` last heard of. */
   notified: v.optional(v.object({ at: v.number(), aliases: v.array(v.string()) })),
 });

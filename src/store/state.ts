@@ -66,6 +66,15 @@ const StepSchema = v.object({
   hold: v.optional(HoldSchema),
 });
 
+/** A copy of `install`, as it was written. It has an owner, group or mode only if its entry gave one. */
+const CopySchema = v.object({
+  to: v.string(),
+  checksum: v.string(),
+  uid: v.optional(v.number()),
+  gid: v.optional(v.number()),
+  mode: v.optional(v.number()),
+});
+
 /** What an endpoint was last seen to serve. */
 const SightingSchema = v.object({
   /** As in `served_at`. */
@@ -121,6 +130,7 @@ const StateSchema = v.object({
       copies: v.optional(v.string()),
     }),
   ),
+  copies: v.optional(v.array(CopySchema)),
   /** The order in flight. Its key and CSR are in the set with this timestamp. */
   order: v.optional(
     v.object({
@@ -161,6 +171,7 @@ export type Hold = v.InferOutput<typeof HoldSchema>;
 export type Origin = v.InferOutput<typeof OriginSchema>;
 export type Inspection = v.InferOutput<typeof InspectionSchema>;
 export type StepState = v.InferOutput<typeof StepSchema>;
+export type CopyState = v.InferOutput<typeof CopySchema>;
 export type Sighting = v.InferOutput<typeof SightingSchema>;
 export type Finding = Sighting['finding'];
 export type LiveState = NonNullable<State['live']>;
@@ -194,8 +205,10 @@ function earlierSteps(text: string): StepState[] {
   ];
 }
 
-export function isDeployOwed({ live }: State): boolean {
-  return live?.deployOwed !== undefined || (live?.steps?.some(({ outcome }) => outcome === 'owed') ?? false);
+/** `except` names kinds of step that do not count. */
+export function isDeployOwed({ live }: State, except: readonly string[] = []): boolean {
+  const isOwed = ({ kind, outcome }: StepState): boolean => outcome === 'owed' && !except.includes(kind);
+  return live?.deployOwed !== undefined || (live?.steps?.some(isOwed) ?? false);
 }
 
 /**

@@ -135,7 +135,7 @@ export interface CertificateFolder {
   /** The text of every certificate, or of every key, that the folder holds, live or not. */
   history(kind: 'cert' | 'privkey'): string[];
   /** Keeps a key from elsewhere that is about to be overwritten. Returns where it is now; cleanup leaves it there. */
-  keepKey(content: string | Buffer, now: number): Promise<string>;
+  keepKey(content: string | Buffer, now: number, extension: string): Promise<string>;
   /** While the files have the checksum of `known`, that is the answer, even if one of them is missing. */
   inspect(known?: Inspection): Promise<LiveFiles>;
   create(): Promise<void>;

@@ -1,11 +1,11 @@
 // Every way in which a certificate's state changes. Each is used as `certificate.apply(ordered(…))`.
-import type { Failure, LiveState, OrderState, Origin, Sighting, State, StepState } from './state.ts';
+import type { CopyState, Failure, LiveState, OrderState, Origin, Sighting, State, StepState } from './state.ts';
 import type { LiveFiles } from './store.ts';
 
 export type Transition = (state: State) => State;
 
-/** Steps of other jobs, and of settings that have since changed. */
-const MAX_OTHER_STEPS = 24;
+/** How many records are kept of other jobs, and of settings that have since changed. */
+const MAX_OTHERS = 24;
 
 function changeLive(change: Partial<LiveState>): Transition {
   return (state) => ({ ...state, live: state.live && { ...state.live, ...change } });
@@ -122,7 +122,7 @@ export function deployBegan(wanted: readonly WantedStep[], job: string, isForced
       isNew || step.outcome === 'owed' ? { ...step, outcome: 'outdated' } : step;
     // Each record keeps its place, or two jobs would rewrite the state in turn.
     const all = new Map([...steps, ...others.map(outdate), ...ours].map((step) => [step.fingerprint, step]));
-    for (const { fingerprint } of others.slice(0, -MAX_OTHER_STEPS)) all.delete(fingerprint);
+    for (const { fingerprint } of others.slice(0, -MAX_OTHERS)) all.delete(fingerprint);
     return changeLive({ deployOwed: undefined, steps: [...all.values()] })(state);
   };
 }
@@ -146,6 +146,14 @@ export function endpointSeen(endpoint: string, sighting: Sighting | undefined): 
 /** The user's own deploy moved or changed the files. What we knew of them stands for them as they are now. */
 export function filesChangedByDeploy(checksum: string): Transition {
   return (state) => ({ ...state, inspection: state.inspection && { ...state.inspection, checksum } });
+}
+
+/** The record of a copy that has left the settings stays, since its entry may come back with less in it. */
+export function copiesWritten(written: CopyState[]): Transition {
+  return (state) => {
+    const others = state.copies?.filter((copy) => !written.some(({ to }) => to === copy.to)) ?? [];
+    return { ...state, copies: [...others.slice(-MAX_OTHERS), ...written] };
+  };
 }
 
 export function copiesSeen(copies: string | undefined): Transition {

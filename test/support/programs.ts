@@ -98,7 +98,8 @@ export interface Child {
 export function start(command: string, args: readonly string[] = [], options: RunOptions = {}): Child {
   // So that no test has to declare the everyday tools, openssl above all.
   if (!command.includes('/') && !installed(command)) TestRunner.getCurrentTest()?.context.skip();
-  const child = spawn(command, args, { cwd: options.cwd, env: { PATH, ...options.env } });
+  const { REHYDRATED_NO_PORT_SEARCH } = process.env;
+  const child = spawn(command, args, { cwd: options.cwd, env: { PATH, REHYDRATED_NO_PORT_SEARCH, ...options.env } });
   const text = { stdout: '', stderr: '', both: '' };
   for (const stream of ['stdout', 'stderr'] as const) {
     child[stream].setEncoding('utf8').on('data', (chunk) => {

@@ -3,6 +3,7 @@ import { integer } from '../../config/types.ts';
 import { checkAlerts } from '../../diagnosis/alerts.ts';
 import { checkSetup } from '../../diagnosis/check.ts';
 import { Checklist } from '../../diagnosis/checklist.ts';
+import { checkServed } from '../../diagnosis/served.ts';
 import { httpForAlerts } from '../../renewal/report/end-run.ts';
 import { Services } from '../../renewal/services.ts';
 import type { Invocation } from '../invocation.ts';
@@ -15,6 +16,7 @@ export async function run(invocation: Invocation): Promise<number> {
   const list = new Checklist(services.context);
 
   await checkSetup({ ...loaded, config }, services, list, port);
+  await checkServed(config.certificates, list, services.context);
   if (invocation.has('--notify'))
     await checkAlerts(config.settings, () => httpForAlerts(config.settings, services), list, services.context);
   await services.close();

@@ -1,10 +1,11 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { createServer as createHttpsServer } from 'node:https';
+import { createServer as createHttpsServer, type Server as HttpsServer } from 'node:https';
 import { createServer, type Server } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { attempt } from '../../base/errors.ts';
 import { ownCommand } from '../../base/self.ts';
 import { HttpClient } from '../../net/http.ts';
 import { TestCa } from '../../testing/index.ts';
@@ -16,19 +17,25 @@ export async function run(): Promise<number> {
   const folder = mkdtempSync(join(tmpdir(), 'acme-demo-'));
   const httpPort = await freePort();
   const ca = await TestCa.start({ tls: true, httpPort });
+  const files = join(folder, 'certs', 'demo.test');
+  const server = serverOf(files);
   try {
+    const address = `127.0.0.1:${await listen(server)}`;
     const config = join(folder, 'config.yaml');
     writeFileSync(join(folder, 'root.pem'), ca.rootCertificate);
-    writeFileSync(config, `ca: ${ca.directoryUrl}\nca_bundle: root.pem\nlisten: 127.0.0.1:${httpPort}\n`);
+    writeFileSync(
+      config,
+      `ca: ${ca.directoryUrl}\nca_bundle: root.pem\nlisten: 127.0.0.1:${httpPort}\nserved_at: ${address}\n`,
+    );
     writeFileSync(join(folder, 'domains.txt'), 'demo.test localhost 127.0.0.1\n');
-    print(`A throwaway CA is running at ${ca.directoryUrl}`);
+    print(`A throwaway CA is running at ${ca.directoryUrl}, and a web server at ${address}`);
 
     for (const line of ['--register --accept-terms', 'renew -c', 'renew -c', 'status']) {
       print(`\n${paint('bold', `$ acme ${line}`)}`);
       if (!(await acme([...line.split(' '), '--config', config]))) return 1;
     }
-    const files = join(folder, 'certs', 'demo.test');
-    const url = await serveAndVerify(files, ca.rootCertificate);
+    const url = `https://${address}/`;
+    await verify(url, ca.rootCertificate);
     print(`\n${paint('green', `Served ${url} with the new certificate, and verified it against the CA's root.`)}`);
     print(`The files are in ${files}:`);
     print(
@@ -39,30 +46,32 @@ export async function run(): Promise<number> {
     print('For a real certificate, run "acme init".');
     return 0;
   } finally {
+    server.close();
     await ca.stop();
   }
 }
 
 async function acme(args: string[]): Promise<boolean> {
   const { PATH, TERM, NO_COLOR } = process.env;
+  const env = { PATH, TERM, NO_COLOR, REHYDRATED_NO_PORT_SEARCH: '1' };
   const [program, ...words] = ownCommand();
-  const child = spawn(program, [...words, ...args], { stdio: 'inherit', env: { PATH, TERM, NO_COLOR } });
+  const child = spawn(program, [...words, ...args], { stdio: 'inherit', env });
   const [status] = await once(child, 'exit');
   return status === 0;
 }
 
-async function serveAndVerify(folder: string, root: string): Promise<string> {
-  const [key, cert] = ['privkey.pem', 'fullchain.pem'].map((name) => readFileSync(join(folder, name)));
-  const server = createHttpsServer({ key, cert }, (_, response) => response.end('Hello over TLS\n'));
+/** It reads its files for each connection, and so needs no reload. */
+function serverOf(folder: string): HttpsServer {
+  const read = (name: string): Buffer | undefined => attempt(() => readFileSync(join(folder, name)));
+  const server = createHttpsServer((_, response) => response.end('Hello over TLS\n'));
+  return server.prependListener('connection', () =>
+    server.setSecureContext({ key: read('privkey.pem'), cert: read('fullchain.pem') }),
+  );
+}
+
+async function verify(url: string, root: string): Promise<void> {
   const http = new HttpClient({ trust: { roots: [root], pinned: true }, env: {} });
-  try {
-    const url = `https://127.0.0.1:${await listen(server)}/`;
-    await http.request({ url });
-    return url;
-  } finally {
-    await http.close();
-    server.close();
-  }
+  await http.request({ url }).finally(() => http.close());
 }
 
 async function freePort(): Promise<number> {

@@ -2,7 +2,7 @@ import type { Context } from '../../base/context.ts';
 import { attempt, explain } from '../../base/errors.ts';
 import { printable } from '../../base/text.ts';
 import { formatDate, formatDuration, formatTime } from '../../base/time.ts';
-import { needsPerson, type Status } from '../../monitoring/status.ts';
+import { describeSighting, needsPerson, type Status } from '../../monitoring/status.ts';
 import { Job } from '../../renewal/job.ts';
 import { expectedGap } from '../../renewal/plan/schedule.ts';
 import { findAbandoned } from '../../renewal/report/abandoned.ts';
@@ -80,6 +80,13 @@ function toJson(status: Status): object {
     lastError: lastError?.message ?? null,
     lastErrorAt: iso(lastError?.at),
     deployOwed,
+    served: (status.served ?? []).map(({ endpoint, isNamed, finding, since, notAfter }) => ({
+      endpoint,
+      named: isNamed,
+      finding,
+      since: iso(since),
+      notAfter: iso(notAfter),
+    })),
   };
 }
 
@@ -112,7 +119,8 @@ function lifeBar({ notBefore, notAfter }: Status, now: number): string {
   return `${'█'.repeat(filled).padEnd(BAR_WIDTH, '░')} ${notAfter > now ? formatDuration(notAfter - now) : 'none'}`;
 }
 
-function notesOn({ names, reason, action, renewAt = 0, lastError, deployOwed, state }: Status, now: number): string[] {
+function notesOn(status: Status, now: number): string[] {
+  const { names, reason, action, renewAt = 0, lastError, served = [], state } = status;
   const when =
     lastError?.at === undefined ? '' : ` (${formatTime(lastError.at)}, ${formatDuration(now - lastError.at)} ago)`;
   return [
@@ -122,7 +130,9 @@ function notesOn({ names, reason, action, renewAt = 0, lastError, deployOwed, st
     action === 'wait' && `due, but held back until ${formatTime(renewAt)}: ${reason}`,
     state === 'overdue' && 'no run has picked it up: is the cron job or timer running?',
     state === 'abandoned' && 'no list has it, so nothing renews it: list it again, or run "acme remove" for it',
-    deployOwed && 'deploy owed: a copy, a hook or the reload command has yet to pass, and is tried on every run',
+    state === 'deploy-owed' &&
+      'deploy owed: a copy, a hook or the reload command has yet to pass, and is tried on every run',
+    ...served.map(describeSighting),
     lastError && `last error${when}: ${lastError.message}`,
   ].filter((note) => typeof note === 'string');
 }

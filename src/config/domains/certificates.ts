@@ -60,10 +60,10 @@ export function readCertificates(
       const own = sources.layersOf(alias, shared.settings, names);
       const hasOwn = own.some(({ values }) => [...values.keys()].some((name) => name !== 'domains'));
       const resolved = hasOwn ? sources.resolve(own, support.caProviders) : shared;
-      const { settings, ca, explicitKeyType, isRenewDaysDefault, caErrors } = resolved;
+      const { settings, ca, explicitKeyType, isRenewDaysDefault, isTrial, caErrors } = resolved;
       const [fault] = resolved === shared ? [] : [...caErrors, ...errorsOfUsedVariables(resolved, use)];
       if (fault) throw fault;
-      const spec = { alias, names, settings, ca, explicitKeyType, isRenewDaysDefault };
+      const spec = { alias, names, settings, ca, explicitKeyType, isRenewDaysDefault, isTrial };
       if (settings.enabled) {
         inUse.add(resolved);
         const [unmet] = need === 'renewal' && resolved !== shared ? requirementErrors(resolved, support, where) : [];

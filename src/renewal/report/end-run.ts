@@ -10,6 +10,7 @@ import { Services } from '../services.ts';
 import { type Configuration, listedAliases, type NetworkSettings } from '../settings.ts';
 import { abandonedSince } from './abandoned.ts';
 import { failuresOf, Report } from './report.ts';
+import { abandonedButServed } from './still-served.ts';
 
 /** How long alerts may take after an interrupt. Whoever sent the signal will not wait long. */
 const ALERT_TIMEOUT = 10 * SECOND;
@@ -49,6 +50,11 @@ export async function endRun(
   if (run?.daemon?.settingsError) report.errors.push(run.daemon.settingsError);
   if (clock.fault && report.results.some(({ renewed }) => renewed)) log.warn(log.describe(clock.fault));
   else if (clock.fault) report.fail(clock.fault);
+  if (hadLock && run?.keepsAll && !report.isOutdated && !signal?.aborted)
+    await abandonedButServed(config, run.job, store.agenda, context).then(
+      (errors) => errors.forEach(report.fail),
+      report.fail,
+    );
 
   // A hook that calls us is locked out by its own run, and must not be called again for that.
   if (hadLock || !isInHookOf(config)) {
@@ -115,6 +121,11 @@ async function tellOwner(
   if (isComplete)
     await job.save({ ...(isClockRight && job.withRunAt(now)), ...(mayForget && { aliases }) }).catch(report.fail);
   if (!isMonitored) return;
+  // Each is raised only once, so the job keeps it until it has been delivered.
+  const staleNotices = [
+    ...(job.record.staleNotices ?? []),
+    ...report.results.flatMap((result) => result.notices ?? []),
+  ];
 
   const [{ publish }, { readStatuses }] = await Promise.all([
     import('../../monitoring/publish.ts'),
@@ -123,13 +134,19 @@ async function tellOwner(
   const latest = new Map([...(daemon?.failing ?? []), ...report.results].map((result) => [result.alias, result]));
   const results = [...new Set([...report.results, ...latest.values()])];
   const { notified } = job;
-  const outcome = { failures: failuresOf({ errors: report.errors, results }, context.log), notices, notified };
+  const outcome = {
+    failures: failuresOf({ errors: report.errors, results }, context.log),
+    notices,
+    staleNotices,
+    notified,
+  };
   const sources = { statuses: () => readStatuses(config, now, gap()), http: () => httpForAlerts(settings, services) };
   const signal = context.signal?.aborted ? AbortSignal.timeout(ALERT_TIMEOUT) : context.signal;
   const published = await publish(outcome, settings, sources, { ...context, signal });
   published.errors.forEach(report.fail);
   if (published.isDelivered && (published.notified !== notified || !mayForget))
     await job.save({ notified: published.notified, aliases });
+  if (staleNotices.length > 0) await job.save({ staleNotices: published.isDelivered ? undefined : staleNotices });
 }
 
 /** A `ca_bundle` that cannot be read is one of the things to report, so it must not stand in the way. */

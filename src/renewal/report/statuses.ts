@@ -5,6 +5,7 @@ import type { Condition, Status } from '../../monitoring/status.ts';
 import { openReader } from '../../store/open.ts';
 import { isDeployOwed, type State } from '../../store/state.ts';
 import type { Live } from '../../store/store.ts';
+import { sightingsOf } from '../deploy/steps/served.ts';
 import type { Plan } from '../plan/plan.ts';
 import { inspectedFor, planFor } from '../planner.ts';
 import type { CertificateSpec, Configuration } from '../settings.ts';
@@ -49,12 +50,14 @@ function statusOf(spec: CertificateSpec, state: State, live: Live, now: number, 
     deployOwed: isDeployOwed(state),
   };
   if (!spec.settings.enabled) return status;
-  const condition = facts?.selfSigned ? 'placeholder' : conditionOf(status, next, now, gap);
+  status.served = sightingsOf(spec.settings, state);
+  const condition = facts?.selfSigned ? 'placeholder' : conditionOf(status, state, next, now, gap);
   return { ...status, state: condition, renewAt: next.at, reason: next.reason, action: next.action };
 }
 
 function conditionOf(
-  { notBefore, notAfter, deployOwed, lastError }: Status,
+  { notBefore, notAfter, served = [], lastError }: Status,
+  state: State,
   next: Plan,
   now: number,
   gap: number,
@@ -62,7 +65,9 @@ function conditionOf(
   if (next.trigger === 'damaged') return 'damaged';
   if (notBefore === undefined || notAfter === undefined) return 'missing';
   if (notAfter <= now) return 'expired';
-  if (deployOwed) return 'deploy-owed';
+  // A step that fails is the cause, and what is served only the effect. An endpoint that still has time needs nobody.
+  if (isDeployOwed(state, ['served', 'watch'])) return 'deploy-owed';
+  if (served.some(({ alarm }) => alarm)) return 'not-served';
   if (lastError) return 'failing';
   if (next.action === 'keep') return 'valid';
   // Due for longer than a run should take to come, or nearly out of time: the job is probably not running.

@@ -61,7 +61,7 @@ export class OnDemandRenewals {
     const unused = { install: [], reload: undefined, beforeOrder: undefined, afterOrder: undefined };
     const concurrency = concurrencyOf(config.settings, [config]);
     const options = { command: 'sign_domains', httpFallback: callbacks.httpFallback };
-    this.#config = { ...config, settings: { ...config.settings, ...unused } };
+    this.#config = { ...config, settings: { ...config.settings, ...unused, servedAt: 'none' } };
     this.#store = store;
     this.#callbacks = callbacks;
     this.#context = context;

@@ -127,13 +127,13 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
   history(kind: 'cert' | 'privkey'): string[] {
     return disk
       .listFolder(this.paths.folder)
-      .filter((name) => name.startsWith(kind) && name.includes('.pem'))
+      .filter((name) => name.startsWith(kind) && /\.(pem|replaced-)/.test(name))
       .map((name) => join(this.paths.folder, name))
       .flatMap((file) => (disk.entryAt(file)?.isFile() ? (attempt(() => disk.readText(file)) ?? []) : []));
   }
 
-  async keepKey(content: string | Buffer, now: number): Promise<string> {
-    const file = unusedName((timestamp) => join(this.paths.folder, `privkey.replaced-${timestamp}.pem`), now);
+  async keepKey(content: string | Buffer, now: number, extension: string): Promise<string> {
+    const file = unusedName((timestamp) => join(this.paths.folder, `privkey.replaced-${timestamp}${extension}`), now);
     await disk.writeDurably(file, content, { ...disk.PRIVATE, owner: this.#access.owner });
     return file;
   }

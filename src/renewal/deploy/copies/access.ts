@@ -5,6 +5,7 @@ import { dirname } from 'node:path';
 import { AcmeError, codeOf } from '../../../base/errors.ts';
 import { isRefused, type Owner } from '../../../base/fs/disk.ts';
 import { groupId, mayGiveTo, userId } from '../../../base/fs/ids.ts';
+import type { CopyState } from '../../../store/state.ts';
 import type { Copy } from '../../settings.ts';
 
 export interface Ownership {
@@ -17,18 +18,31 @@ export interface Ownership {
 
 const isRoot = (): boolean => process.geteuid?.() === 0;
 
-/** What the entry leaves open stays as the existing file has it, except that a key is never left open to all. */
+/** The owner, group and mode that the entry gave the file last time. */
+export type Granted = Pick<CopyState, 'uid' | 'gid' | 'mode'>;
+
+/**
+ * What the entry does not say stays as the existing file has it, with two exceptions: a key is never left open to all,
+ * and what an earlier entry granted ends when it is taken out.
+ */
 export async function ownershipFor(
   { owner, group, mode }: Copy,
   isSecret: boolean,
   existing: Stats | undefined,
   treeOwner?: Owner,
+  granted: Granted = {},
 ): Promise<Ownership> {
+  const dropsOwner = existing && !owner && granted.uid === existing.uid;
+  const dropsGroup = existing && !group && granted.gid === existing.gid;
+  const dropsMode = existing && granted.mode === (existing.mode & 0o777);
   const usual = isSecret ? (group ? 0o640 : 0o600) : 0o644;
-  const kept = existing && !group && mode === undefined ? existing.mode & (isSecret ? 0o770 : 0o777) : undefined;
+  const keepsMode = existing && !group && mode === undefined && !dropsGroup && !dropsMode;
+  const kept = keepsMode ? existing.mode & (isSecret ? 0o770 : 0o777) : undefined;
+  const keptUid = dropsOwner ? (treeOwner?.uid ?? 0) : (existing ?? treeOwner)?.uid;
+  const keptGid = dropsGroup ? process.getegid?.() : existing && mayGiveTo(existing.gid) ? existing.gid : undefined;
   return {
-    uid: owner ? await userId(owner, 'owner') : isRoot() ? (existing ?? treeOwner)?.uid : undefined,
-    gid: group ? await groupId(group, 'group') : existing && mayGiveTo(existing.gid) ? existing.gid : undefined,
+    uid: owner ? await userId(owner, 'owner') : isRoot() ? keptUid : undefined,
+    gid: group ? await groupId(group, 'group') : keptGid,
     mode: mode ?? kept ?? usual,
     keepsAcl: kept !== undefined && (kept & 0o070) !== 0 && (Number(existing?.mode) & 0o007) === 0,
   };

@@ -1,40 +1,114 @@
-// A copy's path may be one that another client writes too, as certbot's live/ is after an import.
+// What is already at a copy's path. Another client may write there too, as certbot does after an import.
+import { extname } from 'node:path';
+import { PRESETS } from '../../../acme/presets.ts';
+import { checksumOf } from '../../../base/checksum.ts';
 import type { Context } from '../../../base/context.ts';
 import { attempt } from '../../../base/errors.ts';
 import type { CertificateFacts } from '../../../pki/certificate.ts';
 import { splitChain } from '../../../pki/pem.ts';
-import type { SetFile } from '../../../store/layout.ts';
-import type { CertificateFolder } from '../../../store/store.ts';
-import type { Copy } from '../../settings.ts';
-import { contentOf } from './write.ts';
+import type { StoredCertificate } from '../../../store/store.ts';
+import type { CertificateSpec, Copy } from '../../settings.ts';
 
-const HOLDS_CERTIFICATE: readonly SetFile[] = ['cert.pem', 'fullchain.pem', 'combined.pem'];
-const PRIVATE_KEY = /-----BEGIN ([A-Z ]*PRIVATE KEY)-----.*?-----END \1-----/gs;
+const PRIVATE_KEY = /-----BEGIN ([A-Z0-9 ]*PRIVATE KEY)-----.*?-----END \1-----/gs;
+const PUBLIC_BLOCK =
+  /-----BEGIN ([A-Z0-9 ]*(?:CERTIFICATE|REQUEST|PARAMETERS|PUBLIC KEY))-----[\w+/=\s]*-----END \1-----/g;
+/** In bytes. The shortest key that a certificate can have is the bare secret of a 256-bit curve. */
+const SHORTEST_KEY = 32;
 
-/** The first copy with a certificate that someone else got from a CA, for all our names, and that outdates ours. */
-export async function findNewer(
-  copies: readonly Copy[],
-  folder: CertificateFolder,
-  ours: CertificateFacts,
-): Promise<Copy | undefined> {
-  for (const copy of copies.filter(({ file }) => HOLDS_CERTIFICATE.includes(file))) {
-    const [leaf] = splitChain(contentOf(copy.to)?.toString() ?? '');
-    // One of our own can seem newer than its successor, since CAs backdate by different amounts.
-    if (!leaf || folder.history('cert').some((text) => splitChain(text)[0] === leaf)) continue;
-    const { factsOf, readCertificate } = await import('../../../pki/certificate.ts');
-    const theirs = attempt(() => factsOf(readCertificate(leaf)));
-    if (!theirs || theirs.selfSigned || !ours.names.every((name) => theirs.names.includes(name))) continue;
-    if (theirs.notBefore > ours.notBefore && theirs.notAfter > ours.notAfter) return copy;
-  }
-  return undefined;
+/** What lies at a copy's place, on this machine or another. */
+export interface Existing extends Pick<Copy, 'file' | 'to'> {
+  content: Buffer | undefined;
 }
 
-/** Before a copy is replaced, saves any private key in it that the certificate's folder does not have. */
-export async function rescueKeys({ to }: Copy, folder: CertificateFolder, { clock, log }: Context): Promise<void> {
-  const bare = (text: string): string => text.replace(/\s/g, '');
-  for (const key of contentOf(to)?.toString().match(PRIVATE_KEY) ?? []) {
-    if (folder.history('privkey').some((text) => bare(text).includes(bare(key)))) continue;
-    const file = await folder.keepKey(`${key}\n`, clock.now());
-    log.info(`kept the key that was in ${to} as ${file}`);
+export type CaChoice = Pick<CertificateSpec, 'ca' | 'isTrial'>;
+
+/** Whether the run only tries something out. Its certificate must not take the place of one that is in service. */
+export function isTrialRun(choice: CaChoice): boolean {
+  return choice.isTrial === true || isStaging(choice);
+}
+
+function isStaging({ ca }: CaChoice): boolean {
+  return PRESETS.some(({ name, directoryUrl }) => directoryUrl === ca.directoryUrl && name?.endsWith('-test'));
+}
+
+/** Why the copies must be left as they are, if they must. A key and its certificate go together, so it is all or none. */
+export async function reasonToLeave(
+  copies: readonly Existing[],
+  choice: CaChoice,
+  certificate: StoredCertificate,
+  ours: CertificateFacts,
+  now: number,
+): Promise<string | undefined> {
+  const { factsOf, readCertificate } = await import('../../../pki/certificate.ts');
+  const read = (pem: string): CertificateFacts[] => attempt(() => [factsOf(readCertificate(pem))]) ?? [];
+  const chainAt = ({ content }: Existing): string[] => splitChain(content?.toString() ?? '');
+  // A CA signs with several intermediates, but its chains meet at a root.
+  const signers = (chain: string[]): string[] =>
+    chain.flatMap(read).map(({ renewalId, issuer }) => renewalId?.split('.')[0] ?? issuer);
+  const ourSigners = signers(splitChain(certificate.folder.read('fullchain.pem')?.toString() ?? ''));
+  const isFromOurCa = signers(copies.flatMap(chainAt)).some((signer) => ourSigners.includes(signer));
+
+  const leaves = copies
+    .filter(({ file }) => file !== 'chain.pem')
+    .flatMap((copy) =>
+      chainAt(copy)
+        .slice(0, 1)
+        .map((pem) => ({ ...copy, pem })),
+    );
+  const history = certificate.folder.history('cert').map((text) => splitChain(text)[0]);
+  const inService = (to: string): string =>
+    `${to} is in service, so this trial makes no copy. If it is no trial, move that file away.`;
+  for (const { to, pem } of leaves) {
+    const [theirs] = read(pem);
+    if (!theirs || theirs.selfSigned) continue;
+    // One of our own can seem newer than its successor, since CAs backdate by different amounts.
+    const isOurs = history.includes(pem);
+    const isNewer = theirs.notBefore > ours.notBefore && theirs.notAfter > ours.notAfter;
+    if (isFromOurCa && !isOurs && isNewer && ours.names.every((name) => theirs.names.includes(name)))
+      return `${to} holds a newer certificate than ours, so no copy is made until our next renewal. If another client still renews it, stop one of the two.`;
+    if (isFromOurCa || theirs.notAfter < now || theirs.issuer.startsWith('(STAGING)')) continue;
+    // A cron line may name its CA and folder for good. Then it takes over before the other certificate runs out.
+    const hasTime = theirs.notAfter - now > (theirs.notAfter - theirs.notBefore) / 6;
+    if (isStaging(choice) || (choice.isTrial && !isOurs && hasTime)) return inService(to);
   }
+  const unread =
+    leaves.length === 0 && isTrialRun(choice) && copies.find((copy) => unknownKeys(copy, certificate).length > 0);
+  return unread ? inService(unread.to) : undefined;
+}
+
+/** Before a copy is replaced, saves whatever in it may be a key that the certificate's folder does not have. */
+export async function rescueKeys(
+  copy: Existing,
+  certificate: StoredCertificate,
+  { clock, log }: Context,
+): Promise<void> {
+  const saved = certificate.folder.history('privkey');
+  for (const key of unknownKeys(copy, certificate)) {
+    if (saved.includes(key.toString())) continue;
+    const extension = typeof key === 'string' ? '.pem' : extname(copy.to) || '.bin';
+    const file = await certificate.folder.keepKey(key, clock.now(), extension);
+    log.info(`kept ${typeof key === 'string' ? 'the key that was in' : 'what was in'} ${copy.to} as ${file}`);
+  }
+}
+
+/**
+ * Each PEM key, or else the whole file. Keys come in too many forms to recognise (PKCS#12, DER, JKS, JWK, PuTTY), so
+ * whatever is not plainly public is taken for one.
+ */
+function unknownKeys({ content }: Existing, { folder, state }: StoredCertificate): (string | Buffer)[] {
+  if (!content || state.copies?.some(({ checksum }) => checksum === checksumOfCopy(content))) return [];
+  if (folder.read('keystore.p12')?.equals(content)) return [];
+  const text = content.toString('latin1');
+  const bare = (part: string): string => part.replace(/\s/g, '');
+  const known = folder.history('privkey').map(bare);
+  const keys = (text.match(PRIVATE_KEY) ?? []).filter((key) => !known.some((other) => other.includes(bare(key))));
+  const rest = text.replace(PRIVATE_KEY, '').replace(PUBLIC_BLOCK, '').trim();
+  return [
+    ...keys.map((key) => `${key}\n`),
+    ...(rest.length >= SHORTEST_KEY || content.length === SHORTEST_KEY ? [content] : []),
+  ];
+}
+
+export function checksumOfCopy(content: Buffer | undefined): string {
+  return checksumOf(content?.toString('latin1'));
 }

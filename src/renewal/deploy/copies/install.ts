@@ -4,11 +4,11 @@ import { checksumOf } from '../../../base/checksum.ts';
 import type { Context } from '../../../base/context.ts';
 import { AcmeError, attempt, toAcmeError } from '../../../base/errors.ts';
 import { entryAt } from '../../../base/fs/disk.ts';
-import type { CertificateFolder, StoredCertificate } from '../../../store/store.ts';
-import { copiesSeen } from '../../../store/transitions.ts';
+import type { StoredCertificate } from '../../../store/store.ts';
+import { copiesSeen, copiesWritten } from '../../../store/transitions.ts';
 import { damageOf } from '../../plan/causes.ts';
 import type { Copy, DeploySettings } from '../../settings.ts';
-import { findNewer, rescueKeys } from './existing.ts';
+import { type CaChoice, checksumOfCopy, type Existing, reasonToLeave, rescueKeys } from './existing.ts';
 import { contentOf, type Draft, draftCopy } from './write.ts';
 
 type InstallSpec = { alias: string; settings: DeploySettings };
@@ -32,7 +32,7 @@ export function copiesFingerprint(spec: InstallSpec): string {
  * so none is replaced until all have been written.
  */
 export async function installCopies(
-  spec: InstallSpec,
+  spec: InstallSpec & CaChoice,
   certificate: StoredCertificate,
   beforeChange: () => Promise<void>,
   context: Context,
@@ -45,31 +45,48 @@ export async function installCopies(
     return certificate.apply(copiesSeen(copiesFingerprint(spec)));
   }
   const { facts } = actual;
-  const newer = facts.selfSigned ? undefined : await findNewer(copiesOf(spec), folder, facts);
-  if (newer) {
-    context.log.warn(
-      `${newer.to} holds a newer certificate than ours, so no copy is made until our next renewal. If another client still renews it, stop one of the two.`,
-    );
+  const reason =
+    !facts.selfSigned &&
+    (await reasonToLeave(copiesOf(spec).map(existingAt), spec, certificate, facts, context.clock.now()));
+  if (reason) {
+    context.log.warn(reason);
     return certificate.apply(copiesSeen(undefined));
   }
 
   certificate.apply(copiesSeen(undefined));
   // A placeholder lets a server start. It must not replace what the server has.
-  await replaceAll(
-    copiesOf(spec).filter(({ to }) => !(facts.selfSigned && entryAt(to))),
-    folder,
-    beforeChange,
-    context,
-  );
+  const copies = copiesOf(spec).filter(({ to }) => !(facts.selfSigned && entryAt(to)));
+  await replaceAll(copies, certificate, beforeChange, context);
+  noteCopies(copies, certificate);
   certificate.apply(copiesSeen(copiesFingerprint(spec)));
+}
+
+/** Remembers what we wrote, and which of each file's owner, group and mode came from its entry. */
+export function noteCopies(copies: readonly Copy[], certificate: StoredCertificate): void {
+  const records = copies.map(({ file, to, owner, group, mode }) => {
+    const { uid, gid } = attempt(() => statSync(to)) ?? {};
+    return {
+      to,
+      checksum: checksumOfCopy(certificate.folder.read(file)),
+      uid: owner ? uid : undefined,
+      gid: group ? gid : undefined,
+      mode,
+    };
+  });
+  certificate.apply(copiesWritten(records));
+}
+
+function existingAt({ file, to }: Copy): Existing {
+  return { file, to, content: contentOf(to) };
 }
 
 async function replaceAll(
   copies: readonly Copy[],
-  folder: CertificateFolder,
+  certificate: StoredCertificate,
   beforeChange: () => Promise<void>,
   context: Context,
 ): Promise<void> {
+  const { folder, state } = certificate;
   const drafts = new Map<Copy, Draft>();
   try {
     for (const copy of copies) {
@@ -77,12 +94,14 @@ async function replaceAll(
       if (!content && entryAt(copy.to))
         context.log.warn(`${copy.to} is left as it is: there is no ${copy.file} to copy`);
       else {
-        const draft = await withPathInError(copy, () => draftCopy(copy, content, folder.paths));
+        const granted = state.copies?.find(({ to }) => to === copy.to);
+        const draft = await withPathInError(copy, () => draftCopy(copy, content, folder.paths, granted));
         if (draft) drafts.set(copy, draft);
       }
     }
     if ([...drafts.values()].some(({ hasNewContent }) => hasNewContent)) await beforeChange();
-    for (const copy of drafts.keys()) await rescueKeys(copy, folder, context);
+    for (const [copy, { hasNewContent }] of drafts)
+      if (hasNewContent) await rescueKeys(existingAt(copy), certificate, context);
     for (const [copy, draft] of drafts) {
       await withPathInError(copy, draft.commit);
       context.log.done(`installed ${copy.file} as ${copy.to}`);

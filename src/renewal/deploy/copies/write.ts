@@ -6,7 +6,7 @@ import { makeFolder, PRIVATE, remove, sync, temporaryName } from '../../../base/
 import { ownerToKeep } from '../../../base/fs/owner.ts';
 import type { Layout } from '../../../store/layout.ts';
 import type { Copy } from '../../settings.ts';
-import { fits, mustOverwrite, type Ownership, ownershipFor, setOwnership } from './access.ts';
+import { fits, type Granted, mustOverwrite, type Ownership, ownershipFor, setOwnership } from './access.ts';
 import { behindLinks, isBindMounted, refuseStoredFile } from './path.ts';
 
 /** A copy that is ready to take its place. */
@@ -24,7 +24,12 @@ export function contentOf(path: string): Buffer | undefined {
 }
 
 /** Undefined if the copy is as it should be. */
-export async function draftCopy(copy: Copy, content: Buffer | undefined, source: Layout): Promise<Draft | undefined> {
+export async function draftCopy(
+  copy: Copy,
+  content: Buffer | undefined,
+  source: Layout,
+  granted?: Granted,
+): Promise<Draft | undefined> {
   if (!content) throw new AcmeError('system', `there is no ${copy.file} to copy`);
   const path = behindLinks(copy.to);
   refuseStoredFile(path, source);
@@ -37,7 +42,7 @@ export async function draftCopy(copy: Copy, content: Buffer | undefined, source:
     throw new AcmeError('system', 'it is not a file', { hint: 'Give "to" the name of a file.' });
   // Some hooks append the key to fullchain.pem.
   const isSecret = copy.file === 'keystore.p12' || content.includes('PRIVATE KEY');
-  const ownership = await ownershipFor(copy, isSecret, existing, treeOwner);
+  const ownership = await ownershipFor(copy, isSecret, existing, treeOwner, granted);
   const hasNewContent = contentOf(path)?.equals(content) !== true;
   if (!hasNewContent && existing && fits(existing, ownership)) return undefined;
   const isInPlace = existing && (mustOverwrite(copy, path, existing, ownership) || isBindMounted(path));

@@ -4,11 +4,11 @@ import type { Context } from '../../../base/context.ts';
 import type { StoredCertificate } from '../../../store/store.ts';
 import { copiesSeen, filesChangedByDeploy } from '../../../store/transitions.ts';
 import { damageOf } from '../../plan/causes.ts';
-import type { DeploySettings, FormatSettings } from '../../settings.ts';
+import type { CertificateSpec, DeploySettings, FormatSettings } from '../../settings.ts';
 import { updateFormats } from '../formats.ts';
 import type { DeployStep, StepInput } from '../step.ts';
 
-export function filesSteps(spec: { alias: string; settings: DeploySettings & FormatSettings }): DeployStep[] {
+export function filesSteps(spec: CertificateSpec<DeploySettings & FormatSettings>): DeployStep[] {
   const { install } = spec.settings;
   const update = async ({ certificate, isOwed, owe }: StepInput, context: Context): Promise<void> => {
     const { live, inspection } = certificate.state;
@@ -17,9 +17,11 @@ export function filesSteps(spec: { alias: string; settings: DeploySettings & For
     if (isSound) await updateFormats(spec, certificate, context);
     await certificate.folder.grantAccess();
     if (!isSound || install.length === 0) return;
-    const { copiesFingerprint, installCopies } = await import('../copies/install.ts');
+    const { copiesFingerprint, copiesOf, installCopies, noteCopies } = await import('../copies/install.ts');
     if (isOwed || certificate.state.live?.copies !== copiesFingerprint(spec))
       await installCopies(spec, certificate, () => owe('deploy'), context);
+    // An earlier release made them, and kept no record.
+    else if (!certificate.state.copies) noteCopies(copiesOf(spec), certificate);
   };
   const fingerprint = checksumOf('files', JSON.stringify(install));
   return [{ kind: 'files', fingerprint, phase: 'deliver', owedOn: 'renewal', run: update, upkeep: update }];
