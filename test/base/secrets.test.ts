@@ -1,6 +1,7 @@
 import { expect, it } from 'vitest';
 import { Logger } from '../../src/base/context.ts';
 import { AcmeError } from '../../src/base/errors.ts';
+import { secretsIn } from '../../src/base/secrets.ts';
 
 const SECRET = 's3cr/et+"pass';
 
@@ -47,4 +48,14 @@ it('the text of an error is masked, in its message and in its hint', () => {
 
 it('a value that is short enough to be a word is not masked', () => {
   expect(logger(['the']).log.mask('the end')).toBe('the end');
+});
+
+it.each([
+  ['postgres://acme:k3@tr0ub4dor#7@db.test/acme', 'k3@tr0ub4dor#7'],
+  ['smtp://me@mail.test:hunter%2022@mail.test?to=you@mail.test', 'hunter 22'],
+  ['me:hunter22', 'hunter22'],
+  ['https://hc-ping.com/0123456789abcdef/backup', '0123456789abcdef'],
+  ['https://gotify.test/message?token=hunter22', 'hunter22'],
+])('of the secret %s, the part %s is masked alone too', (secret, part) => {
+  expect(logger(secretsIn(secret)).log.mask(`<${part}>`)).toBe('<[secret]>');
 });
