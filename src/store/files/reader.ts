@@ -1,10 +1,11 @@
 // Reads certs_dir, whoever laid it out. Nothing here takes a lock or writes.
-import { existsSync, readFileSync, statSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { checksumOf } from '../../base/checksum.ts';
 import { attempt, codeOf } from '../../base/errors.ts';
 import { entryAt, isDenied, linkTarget, listFolder, type Owner, orMissing, readText } from '../../base/fs/disk.ts';
 import { isForeign, ownerToKeep } from '../../base/fs/owner.ts';
+import { readBytes, readStoredText } from '../../base/fs/read.ts';
 import { isWholeChain, splitChain } from '../../pki/pem.ts';
 import { FORWARDS, Layout, parseStamped, type SetContents, type SetFile } from '../layout.ts';
 import { type Inspection, parseState, type State } from '../state.ts';
@@ -81,7 +82,7 @@ function readGuarded<T>(file: string, owner: Owner | undefined, read: (file: str
 
 /** Undefined if the file is missing, or we may not read it. */
 export function readAllowed(file: string, owner: Owner | undefined): Buffer | undefined {
-  return readGuarded<Buffer>(file, owner, readFileSync, Buffer.alloc(0)).content;
+  return readGuarded(file, owner, readBytes, Buffer.alloc(0)).content;
 }
 
 /** Both are of one set: if a switch comes between the two reads, it reads again. */
@@ -94,7 +95,7 @@ export function readKeyAndChain(paths: Layout, owner: Owner | undefined): KeyAnd
 
 /** Parsing a key and a certificate takes a millisecond, so `known` is returned for as long as the files are the same. */
 export async function inspectLive(paths: Layout, owner: Owner | undefined, known?: Inspection): Promise<LiveFiles> {
-  const read = (name: SetFile): Found<string | undefined> => readGuarded(paths.live(name), owner, readText, '');
+  const read = (name: SetFile): Found<string> => readGuarded(paths.live(name), owner, readStoredText, '');
   const [key, own, { content: fullchain }] = [read('privkey.pem'), read('cert.pem'), read('fullchain.pem')];
   const certificate = own.content ?? (fullchain === undefined ? undefined : chainToAdopt(paths, owner)?.[0]);
   const files = { checksum: checksumOf(key.content, certificate, fullchain), timestamp: liveTimestamp(paths) };
