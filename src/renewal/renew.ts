@@ -38,7 +38,7 @@ export async function renewCertificate(
 ): Promise<Handled> {
   const { alias } = listed;
   const context = about(services.context, alias);
-  const certificate = await services.store.open(alias, listed.settings, context);
+  const certificate = await services.store.open(alias, listed.settings, context, listed.ca.directoryUrl);
   const result: Result = { alias, renewed: false };
   const handled: Handled = { spec: listed, certificate, result, honorDeployHolds: options.honorDeployHolds };
   const reach = async (target: Target): Promise<Transport> => (await services.network()).issuers.reach(target);

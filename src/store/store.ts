@@ -28,8 +28,11 @@ export interface Store {
    * that run looks healthy, and without one if it is suspended or has taken hours.
    */
   lock<T>(context: Context, task: () => Promise<T>): Promise<T>;
-  /** Brings this host's folder up to date first: an interrupted switch, an earlier layout, another host's renewal. */
-  open(alias: string, permissions: Permissions, context: Context): Promise<StoredCertificate>;
+  /**
+   * Brings this host's folder up to date first: an interrupted switch, an earlier layout, another host's renewal. That
+   * is taken only if it is from `ca`, the directory URL in the settings, or from the same CA as what this host has.
+   */
+  open(alias: string, permissions: Permissions, context: Context, ca?: string): Promise<StoredCertificate>;
   /** What all hosts should serve now. It writes nothing, and looks at no other alias. */
   readLive(alias: string): Promise<LiveSet | undefined>;
   /**

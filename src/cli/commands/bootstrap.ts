@@ -24,7 +24,7 @@ export async function run(invocation: Invocation): Promise<number> {
 
 /** Makes sure that a server finds every file it is promised, whether or not there is a certificate yet. */
 async function bootstrap(spec: CertificateSpec, store: Store, context: Context): Promise<Result> {
-  const certificate = await store.open(spec.alias, spec.settings, context);
+  const certificate = await store.open(spec.alias, spec.settings, context, spec.ca.directoryUrl);
   const { folder } = certificate;
   if ((await inspect(spec, certificate)) === 'missing') {
     await placeHolder(spec, folder, context);

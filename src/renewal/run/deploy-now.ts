@@ -31,7 +31,7 @@ export function deployNow(config: Configuration, outer: Context): Promise<Report
 async function deployOne(spec: CertificateSpec, services: Services): Promise<Handled> {
   const { alias, settings } = spec;
   const context = about(services.context, alias);
-  const certificate = await services.store.open(alias, settings, context);
+  const certificate = await services.store.open(alias, settings, context, spec.ca.directoryUrl);
   await inspect(spec, certificate);
   const { live, inspection } = certificate.state;
   const damage = inspection ? damageOf(inspection, live?.foreignCsr) : 'there is no certificate yet';

@@ -153,7 +153,7 @@ export class OnDemandRenewals {
   async #leaveIfFailed(name: string): Promise<boolean> {
     if (this.#underWay.has(name) || (await this.#store.readLive(name))) return false;
     const { state } = await this.#services.use(({ store, context }) =>
-      store.open(name, this.#config.settings, about(context, name)),
+      store.open(name, this.#config.settings, about(context, name), this.#config.ca.directoryUrl),
     );
     if (state.live || state.order || !state.failure) return false;
     const [until, now] = [rememberedUntil(state.failure), this.#context.clock.now()];

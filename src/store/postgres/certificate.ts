@@ -18,6 +18,10 @@ export class SharedCertificate implements StoredCertificate {
   readonly #alias: string;
   readonly #rows: Rows;
   readonly #context: Context;
+  /** The directory URL in this host's settings. */
+  readonly #ca: string | undefined;
+  /** The serial of the database's certificate, if it is from another CA and so is not used here. */
+  #declined: string | undefined;
   /** As last read or written. */
   #row: Summary | undefined;
   /** This host's set, if the database should have it. It is uploaded once the state's `live` describes it. */
@@ -26,7 +30,8 @@ export class SharedCertificate implements StoredCertificate {
   /** After a lost lease, what this run knows is out of date. */
   #hasLostLease = false;
 
-  constructor(local: StoredCertificate, rows: Rows, context: Context) {
+  constructor(local: StoredCertificate, rows: Rows, context: Context, ca?: string) {
+    this.#ca = ca;
     this.#local = local;
     this.#alias = local.folder.paths.alias;
     this.#rows = rows;
@@ -51,7 +56,7 @@ export class SharedCertificate implements StoredCertificate {
     this.#upload = undefined;
     if (!isInSync(await inspectOwn(this.#local), row)) {
       await (files ? this.#mirror(files) : this.#local.lease(this.#context, (lease) => this.#mirror(lease)));
-    } else if (row?.state !== undefined) this.apply(received(this.#shared(), row.stamp));
+    } else if (row?.state !== undefined) this.#receive(this.#shared(), row.stamp);
     if (this.#row) await mirrorRolloverKey(this.#local, this.#rows.rolloverKey(this.#row));
   }
 
@@ -129,18 +134,23 @@ export class SharedCertificate implements StoredCertificate {
 
   async #mirror(files: Lease): Promise<void> {
     const { log } = this.#context;
-    const { fetch, upload } = await compare(this.#local, this.#rows, this.#context);
+    const { fetch, upload, decline } = await compare(this.#local, this.#rows, this.#ca, this.#context);
     const row = await this.#rows.summary(this.#alias);
     this.#row = row;
     this.#upload = upload;
     if (upload) return;
     // Another host has published between our two looks.
-    if (fetch?.serial !== row?.serial) return this.#mirror(files);
+    if ((fetch ?? decline)?.serial !== row?.serial) return this.#mirror(files);
+    if (decline && decline.serial !== this.#declined) {
+      const message = `the database's certificate is not used here, since it is from another CA (${decline.ca})`;
+      log.warn(log.advise(message, 'Give all hosts the same ca, or each CA a database of its own.'));
+    }
+    this.#declined = decline?.serial;
     if (fetch && !isInSync(await inspectOwn(this.#local), row)) {
       await stageShared(this.folder, files, fetch);
       await files.publish(fetch.timestamp, received(this.#shared(), fetch.timestamp));
       log.info('fetched the certificate from the database');
-    } else if (row?.state !== undefined) this.apply(received(this.#shared(), row.stamp));
+    } else if (row?.state !== undefined) this.#receive(this.#shared(), row.stamp);
   }
 
   /** A tree that meets the database for the first time may have a set, or an order in flight. */
@@ -182,7 +192,7 @@ export class SharedCertificate implements StoredCertificate {
     const row = await this.#rows.summary(this.#alias);
     if (row?.state === this.#row?.state || row?.serial !== this.#row?.serial) return;
     this.#wrote({ state: row?.state });
-    this.apply(received(mergeStates(base, this.#shared(), parseState(state)), row?.stamp));
+    this.#receive(mergeStates(base, this.#shared(), parseState(state)), row?.stamp);
     await this.#local.save();
     await this.#offerState();
   }
@@ -194,6 +204,11 @@ export class SharedCertificate implements StoredCertificate {
     if (this.#row.copy_serial === live.serial && this.#row.is_deployed === isDeployed) return;
     await this.#rows.reportCopy(this.#alias, live.serial, isDeployed);
     this.#wrote({ copy_serial: live.serial, is_deployed: isDeployed });
+  }
+
+  /** Holds and the order in flight are shared even where the certificate is not. */
+  #receive(shared: State, timestamp: number | undefined): void {
+    this.apply(received(shared.live?.serial === this.#declined ? { ...shared, live: undefined } : shared, timestamp));
   }
 
   #shared(): State {

@@ -14,7 +14,7 @@ import { setAside } from '../files/archive.ts';
 import { isSetAside, keyFilesOf, leafOf } from '../files/reader.ts';
 import { hasContent, makeRoom } from '../files/sets.ts';
 import { FORMAT_FILES, type Layout, parseStamped, SET_FILES, type SetContents } from '../layout.ts';
-import { type Inspection, type Origin, parseState, type State } from '../state.ts';
+import { type Inspection, isFromCa, type Origin, parseState, type State } from '../state.ts';
 import type { CertificateFolder, Lease, StoredCertificate } from '../store.ts';
 import type { Identity, Rows, SharedSet, Summary } from './rows.ts';
 
@@ -34,25 +34,34 @@ export async function inspectOwn({ folder, state }: StoredCertificate): Promise<
 export async function compare(
   local: StoredCertificate,
   rows: Rows,
+  ca: string | undefined,
   { clock, log }: Context,
-): Promise<{ fetch?: SharedSet; upload?: SharedSet }> {
+): Promise<{ fetch?: SharedSet; upload?: SharedSet; decline?: { serial: string; ca: string } }> {
   const { paths } = local.folder;
   let theirs = await rows.liveSet(paths.alias);
   if (theirs && (await withdrawIfRevoked(theirs, paths, rows))) theirs = undefined;
   const mine = await inspectOwn(local);
   const own = mine && attempt(() => identityOf(String(local.folder.read('cert.pem'))));
   const retirement = mine && (await rows.retirement({ ...own, serial: mine.facts.serial }));
-  const shared = parseState(mine && theirs && (await rows.summary(paths.alias))?.state);
+  const shared = parseState(theirs?.state);
   if (mine && !retirement && (!theirs || isSuccessor(local, mine, theirs, shared, clock.now()))) {
     const upload = await ownSet(local, mine);
     if (upload) return { upload };
   }
-  if (!theirs && (retirement === 'revoked' || retirement === 'key compromised')) {
+  const origin = theirs && originOf(shared, theirs.serial);
+  const isForeign = origin && !mayReplace(origin, local.state.live?.origin, ca);
+  if ((!theirs || isForeign) && (retirement === 'revoked' || retirement === 'key compromised')) {
     log.warn('another host has revoked this certificate');
     const certificate = local.folder.read('cert.pem')?.toString();
     if (certificate) await setAside([paths], { certificate, isKeyCompromised: retirement === 'key compromised' });
   }
-  return { fetch: theirs };
+  return theirs && isForeign ? { decline: { serial: theirs.serial, ca: origin.ca } } : { fetch: theirs };
+}
+
+/** A host without a certificate is not given another CA's either: its deploy would put that in place of a good one. */
+function mayReplace(theirs: Origin, own: Origin | undefined, ca: string | undefined): boolean {
+  if (ca !== undefined && isFromCa(theirs, ca)) return true;
+  return own ? isSameCa(own, theirs) : ca === undefined;
 }
 
 /** It may have been revoked here without the database hearing of it, or have the key of one that was. */

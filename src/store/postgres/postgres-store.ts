@@ -86,11 +86,11 @@ export class PostgresStore implements SharedStore {
     });
   }
 
-  async open(alias: string, permissions: Permissions, context: Context): Promise<StoredCertificate> {
+  async open(alias: string, permissions: Permissions, context: Context, ca?: string): Promise<StoredCertificate> {
     const local = await this.#files.open(alias, permissions, context);
     if (this.#run) this.#opened.set(alias, permissions);
     await this.#checkIn(context);
-    const certificate = new SharedCertificate(local, this.#rows, context);
+    const certificate = new SharedCertificate(local, this.#rows, context, ca);
     await certificate.catchUp(await this.#summary(alias));
     await certificate.save();
     return certificate;
