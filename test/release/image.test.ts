@@ -158,6 +158,8 @@ describe.skipIf(!isRoot || !installed('buildah', 'nginx'))('the image', () => {
       ACME_ACCEPT_TERMS: 'true',
       ACME_DOMAINS: 'e.test',
       ACME_LISTEN: `127.0.0.1:${pebble.httpPort}`,
+      // The chroot shares this machine's network, whose ports are not the test's to look at.
+      ACME_SERVED_AT: 'none',
       ACME_RELOAD: 'id -u >/data/reloaded',
     };
     const flags = Object.entries(variables).flatMap(([name, value]) => ['--env', `${name}=${value}`]);

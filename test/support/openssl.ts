@@ -11,15 +11,24 @@ export async function verifyChain(folder: string, rootFile: string): Promise<str
   return code === 0 ? 'OK' : stdout + stderr;
 }
 
+/** With one start of openssl for both, since hundreds of tests ask. */
+async function keyAndNamesOf(certFile: string) {
+  const text = await openssl('x509', '-in', certFile, '-noout', '-pubkey', '-ext', 'subjectAltName');
+  return {
+    publicKey: /-----BEGIN.*-----END PUBLIC KEY-----\n/s.exec(text)?.[0],
+    names: [...text.matchAll(/(?:DNS|IP Address):([^,\s]+)/g)].map((match) => match[1]).sort(),
+  };
+}
+
+const publicKeyIn = (folder: string) => openssl('pkey', '-in', join(folder, 'privkey.pem'), '-pubout');
+
 export async function keyMatches(folder: string): Promise<boolean> {
-  const ofKey = await openssl('pkey', '-in', join(folder, 'privkey.pem'), '-pubout');
-  return ofKey === (await openssl('x509', '-in', join(folder, 'cert.pem'), '-noout', '-pubkey'));
+  return (await publicKeyIn(folder)) === (await keyAndNamesOf(join(folder, 'cert.pem'))).publicKey;
 }
 
 /** The DNS names and IP addresses of a certificate, sorted. */
 export async function namesOf(certFile: string): Promise<string[]> {
-  const text = await openssl('x509', '-in', certFile, '-noout', '-ext', 'subjectAltName');
-  return [...text.matchAll(/(?:DNS|IP Address):([^,\s]+)/g)].map((match) => match[1]).sort();
+  return (await keyAndNamesOf(certFile)).names;
 }
 
 export async function serialOf(certFile: string): Promise<string> {
@@ -28,11 +37,8 @@ export async function serialOf(certFile: string): Promise<string> {
 
 /** For `expect(await judge(folder, root)).toEqual(validFor('a.test'))`. */
 export async function judge(folder: string, rootFile: string) {
-  return {
-    chain: await verifyChain(folder, rootFile),
-    keyMatches: await keyMatches(folder),
-    names: await namesOf(join(folder, 'cert.pem')),
-  };
+  const { publicKey, names } = await keyAndNamesOf(join(folder, 'cert.pem'));
+  return { chain: await verifyChain(folder, rootFile), keyMatches: (await publicKeyIn(folder)) === publicKey, names };
 }
 
 export function validFor(...names: string[]) {
