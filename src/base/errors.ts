@@ -85,7 +85,8 @@ export function messageOf(error: unknown): string {
 
 const SYSTEM_HINTS: Record<string, string> = {
   ENOSPC: 'Free some disk space; the next run carries on from here.',
-  EROFS: 'The file system is read-only; on an SD card that often means it is failing.',
+  EROFS:
+    "If it is mounted read-only on purpose, as with Docker's :ro, set base_dir to a writable folder, and domains_txt to where that file is. If not, see whether dmesg shows a failing disk.",
   EACCES: 'Run as the user who owns these files, or change their permissions.',
 };
 

@@ -1,6 +1,7 @@
 import { statSync } from 'node:fs';
 import { AcmeError, codeOf, invalidInput, messageOf, toAcmeError } from './errors.ts';
-import { readBytes } from './fs/read.ts';
+import { isDenied } from './fs/disk.ts';
+import { dockerAdvice, readBytes } from './fs/read.ts';
 
 const MAX_BYTES = 4 << 20;
 
@@ -18,7 +19,7 @@ export function readUserFile(file: string): Text {
   try {
     const stats = statSync(file);
     if (stats.size > MAX_BYTES) throw invalidInput(`${file} is larger than 4 MiB`, 'Is it the right file?');
-    if (stats.isDirectory()) throw invalidInput(`${file} is a folder`, 'Name the file in it.');
+    if (stats.isDirectory()) throw invalidInput(`${file} is a folder`, dockerAdvice(file) ?? 'Name the file in it.');
     const bytes = readBytes(file);
     const text = decode(bytes)
       .replace(/\r\n?/g, '\n')
@@ -27,7 +28,8 @@ export function readUserFile(file: string): Text {
   } catch (cause) {
     if (cause instanceof AcmeError) throw cause;
     const fault = codeOf(cause) === 'ENOENT' ? 'does not exist' : `cannot be read: ${messageOf(cause)}`;
-    throw new AcmeError('invalid-input', `${file} ${fault}`, { cause });
+    const hint = isDenied(cause) ? 'Use sudo, or run as its owner.' : undefined;
+    throw new AcmeError('invalid-input', `${file} ${fault}`, { hint, cause });
   }
 }
 

@@ -11,7 +11,7 @@ import {
 } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { AcmeError, codeOf, toAcmeError } from '../errors.ts';
-import { readBytes } from './read.ts';
+import { isAFolder, readBytes } from './read.ts';
 
 export interface Access {
   /** The mode to create a file with; the umask or a default ACL narrows it. */
@@ -112,6 +112,21 @@ export async function setLink(path: string, target: string, owner?: Owner): Prom
   await (entryAt(path) ? replace(path, create) : create(path));
 }
 
+/** Throws if the folder is on a file system without symbolic links, such as FAT or a Windows share. */
+export async function requireLinks(folder: string): Promise<void> {
+  const probe = temporaryName(join(folder, 'cert.pem'));
+  try {
+    await fs.symlink('cert.pem', probe);
+  } catch (cause) {
+    if (!['EPERM', 'ENOTSUP', 'ENOSYS', 'EINVAL', 'EIO'].includes(codeOf(cause) ?? '')) throw cause;
+    throw new AcmeError('system', `the file system of ${folder} has no symbolic links`, {
+      hint: 'Put certs_dir on one that has them, and use "install" for copies on this one.',
+      cause,
+    });
+  }
+  await fs.unlink(probe);
+}
+
 /** For something that we have just created. It does not follow a link. */
 export async function giveTo(owner: Owner | undefined, path: string): Promise<void> {
   if (owner) await fs.lchown(path, owner.uid, owner.gid).catch(unlessRefused);
@@ -197,7 +212,7 @@ async function replace(path: string, create: (temporary: string) => Promise<void
     await fs.rename(temporary, path);
   } catch (cause) {
     await remove(temporary).catch(() => {});
-    throw cannotWrite(path, cause);
+    throw codeOf(cause) === 'EISDIR' ? isAFolder(path) : cannotWrite(path, cause);
   }
 }
 

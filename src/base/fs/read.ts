@@ -1,7 +1,7 @@
 // Reading a whole file without the risk of waiting for ever. A synchronous read that blocks also blocks signals,
 // the alert, and the `after_order` command that would start the web server again.
-import { closeSync, constants, fstatSync, openSync, readFileSync, readSync } from 'node:fs';
-import { codeOf, invalidInput } from '../errors.ts';
+import { closeSync, constants, fstatSync, openSync, readdirSync, readFileSync, readSync } from 'node:fs';
+import { AcmeError, attempt, codeOf, invalidInput } from '../errors.ts';
 import { formatDuration, MINUTE } from '../time.ts';
 
 /** The program behind `token_file: <(pass show dns)` may first have to ask for a passphrase. */
@@ -27,9 +27,23 @@ export function withDescriptor<T>(file: string, read: (descriptor: number) => T)
   const descriptor = openSync(file, constants.O_RDONLY | constants.O_NONBLOCK);
   try {
     return read(descriptor);
+  } catch (error) {
+    // Node's own error does not name the path.
+    throw codeOf(error) === 'EISDIR' ? isAFolder(file) : error;
   } finally {
     closeSync(descriptor);
   }
+}
+
+/** The error for a folder where a file should be. */
+export function isAFolder(path: string): AcmeError {
+  return new AcmeError('system', `${path} is a folder, and must be a file`, { hint: dockerAdvice(path) });
+}
+
+/** For an empty folder where a file should be. */
+export function dockerAdvice(path: string): string | undefined {
+  if (attempt(() => readdirSync(path).length) !== 0) return undefined;
+  return 'Docker makes one when told to mount a file that does not exist yet. Remove it, and mount the folder above.';
 }
 
 function readPipe(file: string, descriptor: number): Buffer {

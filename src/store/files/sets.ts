@@ -3,7 +3,7 @@
 import { existsSync, promises as fs, readFileSync, realpathSync } from 'node:fs';
 import { join } from 'node:path';
 import { settleAll } from '../../base/concurrency.ts';
-import { AcmeError, attempt, codeOf } from '../../base/errors.ts';
+import { attempt } from '../../base/errors.ts';
 import * as disk from '../../base/fs/disk.ts';
 import { SECOND } from '../../base/time.ts';
 import {
@@ -26,7 +26,7 @@ export async function writeDraft(
 ): Promise<number> {
   const timestamp = freeTimestamp(paths, now);
   await disk.makeFolder(paths.folder, access);
-  await requireLinks(paths);
+  await disk.requireLinks(paths.folder);
   const write = (name: SetFile): unknown =>
     contents[name] && disk.writeFile(paths.draft(name, timestamp), contents[name], access);
   await settleAll(SET_FILES.map(write));
@@ -47,20 +47,6 @@ function draftName(entry: string): string | undefined {
 export function isLeftover(entry: string, inFlight: number | undefined): boolean {
   const draft = parseStamped(draftName(entry) ?? '');
   return draft ? draft.timestamp !== inFlight : disk.isTemporary(entry);
-}
-
-async function requireLinks(paths: Layout): Promise<void> {
-  const probe = disk.temporaryName(paths.live('cert.pem'));
-  try {
-    await fs.symlink('cert.pem', probe);
-  } catch (cause) {
-    if (!['EPERM', 'ENOTSUP', 'ENOSYS', 'EINVAL', 'EIO'].includes(codeOf(cause) ?? '')) throw cause;
-    throw new AcmeError('system', `the file system of ${paths.folder} has no symbolic links`, {
-      hint: 'Put certs_dir on one that has them, and use "install" for copies on this one.',
-      cause,
-    });
-  }
-  await fs.unlink(probe);
 }
 
 /** Puts a draft and further files under their timestamped names. */
