@@ -6,7 +6,7 @@ import type { SourceFiles } from '../renewal/scheduler/watched-settings.ts';
 import type { Settings } from '../renewal/settings.ts';
 import { isPlaceholder } from './domains/domains-txt.ts';
 import { environmentName, SETTING_NAMES, type SettingName, TABLE } from './table.ts';
-import { path } from './types.ts';
+import { command, path } from './types.ts';
 import { variableMeantBy } from './yaml/unknown-key.ts';
 
 /** Everything wrong with the settings, so that one run can report it all. */
@@ -59,7 +59,8 @@ export class Layer {
   set(name: SettingName, read: () => string[], where: () => string): void {
     this.#places.set(name, where);
     try {
-      this.values.set(name, this.#parse(name, read()));
+      const texts = read().map((text) => (TABLE[name].secret ? this.unquoted(name, text, where) : text));
+      this.values.set(name, this.#parse(name, texts));
     } catch (error) {
       const onlyOrdersNeedIt = TABLE[name].secret && !ESSENTIAL_SECRETS.includes(name);
       this.#findings[onlyOrdersNeedIt ? 'orderErrors' : 'errors'].push(located(where(), error));
@@ -86,10 +87,19 @@ export class Layer {
       }
       const text = readUserFile(resolved).text.trim();
       if (!text) throw invalidInput(`${resolved} is empty`, 'Put the secret in it.');
+      if (/^(export +)?\w*(TOKEN|KEY|SECRET)\w*=[^=]/.test(text)) {
+        throw invalidInput(`${resolved} holds NAME=value`, 'Leave only the value in it.');
+      }
       this.#findings.secretFiles.push(resolved);
       return [text];
     };
     this.set(name, read, where);
+  }
+
+  /** A password, a path or a command may really have its quotes, so it keeps them. */
+  unquoted(name: SettingName, text: string, where: () => string): string {
+    const { key, type } = TABLE[name];
+    return unquoted(text, where, this.#findings, type === path || type === command || key.includes('password'));
   }
 
   /** Where a setting was written, if this source has it. */
@@ -115,6 +125,17 @@ export class Layer {
   }
 }
 
+/** Compose's lists and Docker's --env-file pass on the quotes that a shell would take off. */
+function unquoted(text: string, where: () => string, findings: Findings, keep = false): string {
+  const inner = /^["'“‘]([^"'“”‘’]*)["'”’]$/.exec(text)?.[1];
+  if (inner === undefined) return text;
+  const effect = keep
+    ? 'which count as part of it. Remove them, unless they belong there'
+    : 'which are ignored. Remove them';
+  findings.warnings.push(`${where()}: the value has quotes around it, ${effect}.`);
+  return keep ? text : inner;
+}
+
 /** `ACME_<KEY>` variables. */
 export function environmentLayer(env: NodeJS.ProcessEnv, findings: Findings, dir: string): Layer {
   const layer = new Layer(findings, dir);
@@ -122,7 +143,7 @@ export function environmentLayer(env: NodeJS.ProcessEnv, findings: Findings, dir
     const variable = environmentName(TABLE[name].key);
     const [value, file] = [env[variable], TABLE[name].secret && env[`${variable}_FILE`]];
     const where = (): string => (value ? variable : `${variable}_FILE`);
-    if (value) layer.set(name, () => [value], where);
+    if (value) layer.set(name, () => [TABLE[name].secret ? value : layer.unquoted(name, value, where)], where);
     else if (file) layer.setFromFile(name, () => file, where);
   }
   for (const [variable, value] of Object.entries(env)) {
@@ -153,7 +174,8 @@ export function defaultSettings(
 ): Settings {
   const entries = SETTING_NAMES.flatMap((name) => {
     const row = TABLE[name];
-    const fallback = row.fallback && env[row.fallback]?.trim();
+    const variable = row.fallback;
+    const fallback = variable && unquoted(env[variable]?.trim() ?? '', () => variable, findings);
     if (fallback) findings.secrets.push(fallback);
     const text = fallback || ((isShell ? row.shellDefault : undefined) ?? row.default);
     return text === undefined ? [] : [[name, row.type.parse([text], baseDir)]];

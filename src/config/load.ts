@@ -4,7 +4,7 @@ import { located, readUserFile } from '../base/user-file.ts';
 import type { Configuration, Settings } from '../renewal/settings.ts';
 import { type Listing, readCertificates, requirementErrors } from './domains/certificates.ts';
 import { Findings, placeOf } from './layer.ts';
-import { locate } from './locate.ts';
+import { locate, whyNoConfig } from './locate.ts';
 import type { Plugin } from './plugins.ts';
 import { errorsOfUsedVariables, invalidVariablesIn } from './shell/invalid-variables.ts';
 import { type Input, type Resolved, Sources } from './sources.ts';
@@ -111,12 +111,12 @@ export async function readConfiguration(options: LoadOptions): Promise<Loaded> {
     const isUnconfigured = file === undefined && options.object === undefined;
     findings.errors.push(
       isUnconfigured
-        ? invalidInput(`no config file was found, and ${messageOf(error)}`, {
-            command: 'Run "acme init", or name one with --config.',
-          })
+        ? invalidInput(`no config file was found, and ${messageOf(error)}`, { command: whyNoConfig(options.cwd) })
         : toAcmeError(error),
     );
   }
+  // The defaults are worked out again after each shell config, and so are their warnings.
+  config.warnings = [...new Set(warnings)];
   const isOrdering = need === 'challenge' || need === 'renewal';
   return {
     config,

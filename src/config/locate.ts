@@ -1,7 +1,7 @@
-import { existsSync, realpathSync, statSync } from 'node:fs';
+import { constants, existsSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
-import { attempt } from '../base/errors.ts';
-import { linkTarget, MAX_LINKS } from '../base/fs/disk.ts';
+import { attempt, explain } from '../base/errors.ts';
+import { isAFolder, isRefused, linkTarget, listFolder, MAX_LINKS } from '../base/fs/disk.ts';
 import { readUserFile } from '../base/user-file.ts';
 
 export interface Search {
@@ -56,6 +56,16 @@ export function locate({ file: given, env, cwd, program: called }: Search): Loca
   }
   const file = resolve(cwd, found);
   return { file, isShell: isShellConfig(file), baseDir: dirname(file) };
+}
+
+/** Advice for someone who has a config that `locate` has passed over, or else has none yet. */
+export function whyNoConfig(cwd: string): string {
+  for (const file of [join(cwd, 'config.yaml'), '/etc/acme/config.yaml']) {
+    if (isRefused(file, constants.R_OK)) return `This user cannot look into ${dirname(file)}: use sudo.`;
+    if (existsSync(file)) return explain(isAFolder(file));
+  }
+  const misnamed = attempt(() => listFolder(cwd))?.find((name) => /^(config|acme)\.ya?ml(\.txt)?$/i.test(name));
+  return misnamed ? `Rename ${misnamed} to config.yaml.` : 'Run "acme init", or name one with --config.';
 }
 
 export function isFile(path: string | undefined): boolean {

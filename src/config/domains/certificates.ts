@@ -1,8 +1,8 @@
 // Combines the lists of names with the layers of settings into the certificates of a run.
-import { type AcmeError, invalidInput, toAcmeError } from '../../base/errors.ts';
+import { type AcmeError, attempt, invalidInput, toAcmeError } from '../../base/errors.ts';
 import { didYouMean } from '../../base/spelling.ts';
 import { checkAt, located } from '../../base/user-file.ts';
-import { sameNames } from '../../pki/names.ts';
+import { normalizeName, sameNames } from '../../pki/names.ts';
 import type { CertificateSpec, Configuration, Rejected } from '../../renewal/settings.ts';
 import { CopyTargets } from '../copies.ts';
 import { type Findings, placeOf } from '../layer.ts';
@@ -118,10 +118,22 @@ function listCertificates(
   for (const path of given ? [] : [settings.domainsTxt, `${settings.domainsTxt}.d`]) findings.sourceFiles?.add(path);
   const listed = [...(given ?? readDomainFiles(settings.domainsTxt, !mayBeMissing, isShell)), ...declared, ...added];
   const aliases = new Set(listed.map(({ alias }) => alias));
-  for (const [alias, { where }] of tree.certificates) {
-    if (!aliases.has(alias)) {
-      const guess = didYouMean(alias, aliases);
-      findings.warnings.push(`${where()} is ignored: no certificate has that alias, and it lists no domains.${guess}`);
+  for (const [key, section] of [...tree.certificates].filter(([key]) => !aliases.has(key))) {
+    const name = attempt(() => normalizeName(key)) ?? key;
+    const owners = new Set(listed.filter(({ names }) => names.includes(name)).map(({ alias }) => alias));
+    const [owner] = owners;
+    if (owner === undefined) {
+      const guess = didYouMean(key, aliases);
+      findings.warnings.push(
+        `${section.where()} is ignored: no certificate has that alias, and it lists no domains.${guess}`,
+      );
+    } else if (owners.size === 1 && !tree.certificates.has(owner)) {
+      // It is filed under one of the certificate's names. Ignoring it would lose its reload, and so the renewal.
+      tree.certificates.set(owner, section);
+    } else {
+      const fix = `Move its settings under the alias: ${[...owners].join(' or ')}.`;
+      const error = located(section.where(), invalidInput('this is a name of a certificate, and not its alias', fix));
+      listed.push({ alias: key, names: [], where: section.where(), error });
     }
   }
   return listed;

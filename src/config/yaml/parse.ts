@@ -92,7 +92,12 @@ class ValueReader {
             throw this.#fault(key, '"<<" takes keys with values', 'Give it the alias of some: "<<: *name".');
           merged.push(...entries);
         }
-      } else if (own.has(name)) throw this.#fault(key, 'Map keys must be unique', 'Keep one of the two.');
+      } else if (own.has(name))
+        throw this.#fault(
+          key,
+          'Map keys must be unique',
+          "Keep one of the two. If this one is a certificate's own, indent it further than that certificate's alias.",
+        );
       else own.set(name, { value, offset: key.range[0] });
     }
     // Our own keys win, and then the earlier source.

@@ -5,7 +5,7 @@ import { located } from '../../base/user-file.ts';
 import { type Findings, Layer } from '../layer.ts';
 import { type Row, SETTING_NAMES, type SettingName, TABLE } from '../table.ts';
 import { command, folderName, mode } from '../types.ts';
-import { unknownKey } from './unknown-key.ts';
+import { GROUPS, isOutdentedSetting, SECTIONS, unknownKey } from './unknown-key.ts';
 
 type KeyOf<R> = R extends { key: infer Key extends string }
   ? Key | (R extends { secret: true } ? `${Key}_file` : never)
@@ -35,21 +35,26 @@ export interface TreeLayers {
 }
 
 const NAMES = new Map(SETTING_NAMES.map((name): [string, SettingName] => [TABLE[name].key, name]));
-const GROUPS = new Set([...NAMES.keys()].flatMap((key) => (key.includes('.') ? key.slice(0, key.indexOf('.')) : [])));
-const SECTIONS = ['accounts', 'certificates'];
+
+const EXAMPLES: Record<string, string> = {
+  dns: 'Write: dns: { provider: duckdns }',
+  duckdns: 'Write: duckdns: { token_file: duckdns.token }',
+};
 
 export function readTree({ root, whereIs }: Tree, dir: string, env: NodeJS.ProcessEnv, findings: Findings): TreeLayers {
   const place = (path: string[]): string => `${whereIs(path)}: ${path.join('.')}`;
 
   function entriesAt(node: unknown, path: string[]): [string, unknown][] {
     if (isRecord(node)) return Object.entries(node);
-    const error = invalidInput('expected keys with values, such as "challenge: dns-01"');
+    const hint = Array.isArray(node) ? 'Leave out the dash in front of each.' : EXAMPLES[path.at(-1) ?? ''];
+    const error = invalidInput('expected keys with values, such as "challenge: dns-01"', hint);
     if (!isEmpty(node)) findings.errors.push(located(path.length > 0 ? place(path) : whereIs(path), error));
     return [];
   }
 
   function fill(layer: Layer, node: unknown, base: string[], group: string[] = []): Layer {
-    for (const [written, value] of entriesAt(node, [...base, ...group])) {
+    const entries = entriesAt(node, [...base, ...group]);
+    for (const [index, [written, value]] of entries.entries()) {
       const path = [...base, ...group, written];
       const key = [...group, written].join('.').toLowerCase();
       const where = (): string => place(path);
@@ -57,8 +62,10 @@ export function readTree({ root, whereIs }: Tree, dir: string, env: NodeJS.Proce
       const name = NAMES.get(key) ?? (secret && TABLE[secret].secret ? secret : undefined);
       if (value === undefined || (path.length === 1 && (SECTIONS.includes(key) || key.startsWith('x-')))) continue;
       if (GROUPS.has(key)) fill(layer, value, base, [written]);
-      else if (!name) findings.errors.push(located(whereIs(path), unknownKey(key, [...GROUPS, ...SECTIONS])));
-      else if (TABLE[name].global && base.length > 0) {
+      else if (!name) {
+        const earlier = entries.slice(0, index).map(([other]) => other.toLowerCase());
+        findings.errors.push(located(whereIs(path), unknownKey(key, value, earlier)));
+      } else if (TABLE[name].global && base.length > 0) {
         findings.errors.push(located(where(), invalidInput('this belongs at the top level')));
       } else if (name === secret) layer.setFromFile(name, () => textsOf(value, name, env)[0] ?? '', where);
       else layer.set(name, () => textsOf(value, name, env), where);
@@ -75,6 +82,15 @@ export function readTree({ root, whereIs }: Tree, dir: string, env: NodeJS.Proce
       )
       .flatMap(({ path, written, node }) => {
         try {
+          if (isOutdentedSetting(written.toLowerCase(), node)) {
+            const fix = `Indent it further than the name of the ${title.slice(0, -1)} that it belongs to.`;
+            throw invalidInput(`the setting "${written}" stands where a name under "${title}" should`, fix);
+          }
+          if (node === null || node === '') {
+            findings.warnings.push(
+              `${place(path)} is empty. If the lines below are its settings, indent them further.`,
+            );
+          }
           const entry = { layer: fill(new Layer(findings, dir), node, path), where: () => place(path) };
           return [[folderName.parse([written], dir), entry]];
         } catch (error) {

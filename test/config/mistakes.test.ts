@@ -1,0 +1,70 @@
+import { expect, test } from 'vitest';
+import { explain } from '../../src/base/errors.ts';
+import { readConfiguration } from '../../src/config/load.ts';
+import { workspace } from '../support/index.ts';
+
+async function read(yaml: string, { domains = 'a.test', env = {}, files = {} } = {}) {
+  const home = workspace({ 'config.yaml': `listen: ":80"\n${yaml}\n`, 'domains.txt': domains, ...files });
+  const { config, errors } = await readConfiguration({ need: 'renewal', env, cwd: home.folder, program: 'acme' });
+  const messages = [...errors, ...config.rejected.map(({ error }) => error)].map((error) => explain(error));
+  return { config, said: [...messages, ...config.warnings].join('\n') };
+}
+
+test.each([
+  ['certificates:\nmail:\n  reload: x', /:3: unknown key "mail"\. .*indent it and its settings under "certificates"/],
+  ['mail:\n  reload: x', /indent it and its settings under "certificates"/],
+  ['accounts:\nwork:\n  ca: zerossl', /under "accounts"/],
+  ['certificates:\n  a.test:\n  reload: x', /:4: the setting "reload" stands where a name .*Indent it further/],
+  ['certificates:\n  a.test:\n  dns:\n    provider: duckdns', /the setting "dns" stands where a name/],
+  ['certificates:\n  a.test:\nreload: x', /a\.test is empty.*indent them/],
+  ['reload: x\ncertificates:\n  a.test:\n    key_algo: rsa\nreload: y', /must be unique.*indent it further/],
+  ['dns:\nprovider: duckdns', /Indent it, so that it is under "dns"/],
+  ['cloudflare:\ntoken: abc', /under "cloudflare"/],
+  ['dns:\n  timeout: 1\n  reload: x', /indented too far/],
+  ['certificates:\n  - a.test', /Leave out the dash/],
+  ['frobnicate: x', /"frobnicate"\. "man acme"/],
+])('%j', async (yaml, message) => {
+  expect((await read(yaml)).said).toMatch(message);
+});
+
+test('a certificate may still be called after a setting', async () => {
+  const { config, said } = await read('certificates:\n  dns:\n    domains: [dns.test]');
+  expect(said).toBe('');
+  expect(config.certificates.map(({ alias }) => alias)).toEqual(['a.test', 'dns']);
+});
+
+test.each([
+  ['', { env: { ACME_DUCKDNS_TOKEN: '"the-token"' } }],
+  ['', { env: { DUCKDNS_TOKEN: "'the-token'" } }],
+  ['duckdns: { token_file: t }', { files: { t: '“the-token”\n' } }],
+])('quotes around a token are named, and taken off: %j %j', async (yaml, options) => {
+  const { config, said } = await read(yaml, options);
+  expect(said).toMatch(/^[^\n]*has quotes around it[^\n]*$/);
+  expect(said).not.toContain('the-token');
+  expect(Object.values(config.settings)).toContain('the-token');
+  expect(config.secrets).toContain('the-token');
+});
+
+test('a password keeps its quotes', async () => {
+  const { config, said } = await read('', { env: { ACME_PKCS12_PASSWORD: '"changeit"' } });
+  expect(config.settings.pkcs12Password).toBe('"changeit"');
+  expect(said).toContain('count as part of it');
+});
+
+test("a section under a certificate's name, and not its alias, is honoured", async () => {
+  const { config, said } = await read('certificates:\n  www.a.test: { reload: x }', {
+    domains: 'a.test www.a.test > web\nb.test',
+  });
+  expect(said).toBe('');
+  expect(config.certificates.map(({ settings }) => settings.reload)).toEqual(['x', undefined]);
+});
+
+test.each([
+  ['a.test > rsa\na.test > ec', '', 'rsa or ec'],
+  ['a.test > web', '\n  web: { key_algo: rsa }', 'web'],
+])('where that is ambiguous, it fails the run and stops no certificate: %j', async (domains, more, aliases) => {
+  const { config, said } = await read(`certificates:\n  a.test: { reload: x }${more}`, { domains });
+  expect(config.rejected).toHaveLength(1);
+  expect(said).toContain(`Move its settings under the alias: ${aliases}.`);
+  expect(config.certificates).toHaveLength(domains.split('\n').length);
+});
