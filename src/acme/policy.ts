@@ -1,5 +1,7 @@
 // What a CA is known to refuse, worked out without asking it. Each preset states its own rules.
 import { type AcmeError, invalidInput } from '../base/errors.ts';
+import { isPrivateAddress } from '../net/ip-ranges.ts';
+import { type KeyAlgorithm, type KeyType, keyType } from '../pki/key-type.ts';
 import { isIp, isWildcard, withoutWildcard } from '../pki/names.ts';
 
 export interface Policy {
@@ -8,8 +10,10 @@ export interface Policy {
   /** It refuses a name beside a wildcard that covers it. */
   noCoveredNames?: boolean;
   noNotAfter?: boolean;
-  /** It signs only host names of the public DNS, with up to this many labels. */
+  /** It signs only public addresses, and host names of the public DNS with up to this many labels. */
   maxLabels?: number;
+  /** The kinds of key that it takes, for certificates and accounts alike. */
+  keyTypes?: readonly KeyType[];
   needsContact?: boolean;
   needsBinding?: boolean;
   /** It refuses a contact at example.com, example.net or example.org. */
@@ -25,11 +29,14 @@ export interface Wanted {
   names: readonly string[];
   profile?: string;
   notAfter?: unknown;
+  keyAlgo?: KeyAlgorithm;
+  keySize?: number;
 }
 
 /** Why the CA would refuse this order, each with its remedy. */
 export function orderRefusals({ policy = {} }: Ruled, wanted: Wanted): AcmeError[] {
   const refusals = [
+    ...keyRefusals(policy, wanted.keyAlgo, wanted.keySize, 'key'),
     ...profileRefusals(policy, wanted),
     ...wanted.names.flatMap((name) => nameRefusal(policy, name, wanted.names) ?? []),
   ];
@@ -41,6 +48,22 @@ export function orderRefusals({ policy = {} }: Ruled, wanted: Wanted): AcmeError
   return refusals;
 }
 
+function keyRefusals(
+  { keyTypes }: Policy,
+  algorithm: KeyAlgorithm | undefined,
+  size: number | undefined,
+  prefix: string,
+): AcmeError[] {
+  if (!algorithm || !keyTypes || keyTypes.includes(keyType(algorithm, size ?? 0))) return [];
+  const sizes = keyTypes.flatMap((type) => type.split('rsa-')[1] ?? []);
+  const curves = keyTypes.filter((type) => !type.startsWith('rsa'));
+  const fix =
+    algorithm === 'rsa' ? `${prefix}_size to ${sizes.join(', ')}` : `${prefix}_algo to ${curves.join(', ')}, rsa`;
+  return [
+    invalidInput(`this CA takes no ${keyType(algorithm, size ?? 0)} key`, `Set ${fix.replace(/,(?!.*,)/, ' or')}.`),
+  ];
+}
+
 function profileRefusals({ profiles = {} }: Policy, { names, profile }: Wanted): AcmeError[] {
   const known = Object.entries(profiles);
   const [title, limits] = known.find(([name]) => name === profile || !profile) ?? [];
@@ -50,7 +73,7 @@ function profileRefusals({ profiles = {} }: Policy, { names, profile }: Wanted):
     const message = `this CA's ${title} profile takes ${limits.maxNames} names, and here are ${names.length}`;
     refusals.push(invalidInput(message, 'Spread them over several certificates.'));
   }
-  const address = names.find(isIp);
+  const address = names.find((name) => isIp(name) && !isPrivateAddress(name));
   if (address && !limits.takesAddresses) {
     const [other] = known.find(([, { takesAddresses }]) => takesAddresses) ?? [];
     refusals.push(
@@ -68,7 +91,11 @@ function nameRefusal(
   name: string,
   names: readonly string[],
 ): AcmeError | undefined {
-  if (isIp(name)) return undefined;
+  if (isIp(name)) {
+    if (!maxLabels || !isPrivateAddress(name)) return undefined;
+    const fix = 'Remove it. Point a name of yours at it, and get that name with dns-01.';
+    return invalidInput(`this CA refuses the private address ${name}, under every profile`, fix);
+  }
   const wildcard = name.replace(/^[^.]+/, '*');
   if (noCoveredNames && !isWildcard(name) && names.includes(wildcard)) {
     return invalidInput(`this CA refuses ${name} beside ${wildcard}, which covers it`, `Remove ${name}.`);
@@ -92,9 +119,14 @@ function flawOf(name: string, maxLabels: number): string | undefined {
 /** Why the CA would refuse a new account, each with its remedy. */
 export function registrationRefusals(
   { policy = {}, bindingUrl }: Ruled,
-  { contact, hasBinding }: { contact: readonly string[]; hasBinding: boolean },
+  {
+    contact,
+    hasBinding,
+    keyAlgo,
+    keySize,
+  }: { contact: readonly string[]; hasBinding: boolean } & Pick<Wanted, 'keyAlgo' | 'keySize'>,
 ): AcmeError[] {
-  const refusals: AcmeError[] = [];
+  const refusals = keyRefusals(policy, keyAlgo, keySize, 'account_key');
   if (contact.length === 0 && (policy.needsContact || (bindingUrl && !hasBinding))) refusals.push(missingContact());
   if (policy.needsBinding && !hasBinding) {
     refusals.push(

@@ -32,6 +32,7 @@ const BOULDER: Omit<Ca, 'directoryUrl'> = {
     noCoveredNames: true,
     noNotAfter: true,
     maxLabels: 10,
+    keyTypes: ['prime256v1', 'secp384r1', 'rsa-2048', 'rsa-3072', 'rsa-4096'],
     noExampleContact: true,
   },
 };

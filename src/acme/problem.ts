@@ -3,6 +3,7 @@ import { AcmeError, type Problem } from '../base/errors.ts';
 import { tryJson } from '../base/json.ts';
 import type { Reply } from '../net/http.ts';
 import { retryAfter } from '../net/retry.ts';
+import { settingThatHelps } from './refusal-advice.ts';
 import { ProblemSchema } from './resources.ts';
 
 const PREFIX = 'urn:ietf:params:acme:error:';
@@ -55,10 +56,11 @@ export function isAboutWholeCa(error: AcmeError): boolean {
   return (statusOf(error) ?? 0) > 500 || isThrottled(error);
 }
 
-export function hintFor(problem: Problem | undefined): Advice {
-  if (!isAcmeProblem(problem)) return undefined;
+export function hintFor(problem: Problem | undefined, what = ''): Advice {
+  if (!problem) return undefined;
   if (/\/unpause\?/.test(problem.detail ?? '')) return 'Mend what made validation fail, then open that link.';
-  return HINTS[problem.type.slice(PREFIX.length)];
+  const type = isAcmeProblem(problem) ? problem.type.slice(PREFIX.length) : '';
+  return settingThatHelps(type, problem.detail ?? '', what.includes('account')) ?? HINTS[type];
 }
 
 /** A problem and its subproblems (RFC 8555 §6.7.1), as one line. */
@@ -88,7 +90,7 @@ export function refusal(what: string, method: string, reply: Reply, now: number)
   const headers = Object.entries(reply.headers).map(([name, value]) => `${name}: ${value}`);
   return new AcmeError('refused', `the CA ${status >= 500 ? 'failed on' : 'refused'} ${what}: ${reason}`, {
     problem,
-    hint: hintFor(problem),
+    hint: hintFor(problem, what),
     retryAt: retryAfter(reply, now),
     reply: { method, status, body, headers: headers.join('\n') },
   });

@@ -1,6 +1,7 @@
+import type { Advice } from '../base/advice.ts';
 import { type KeyedQueue, settleAll } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
-import { codeOf, explain, throwIfAborted } from '../base/errors.ts';
+import { AcmeError, codeOf, explain, type Problem, throwIfAborted } from '../base/errors.ts';
 import type { Session } from './account.ts';
 import { authorizationFailure, failedChallenge, getAuthorization, validate } from './authorization.ts';
 import { nameOf, proofFor } from './proof.ts';
@@ -16,6 +17,8 @@ export interface ChallengeObserver {
   /** The CA came to no verdict in time. */
   undecided?(proof: Proof): void;
   rejected(proof: Proof, reply: string): Promise<void>;
+  /** Why the CA has rejected a proof, which is still published. `name` has its `*.`, if it has one. */
+  diagnose?(rejection: { name: string; proof: Proof; problem: Problem }): Promise<Advice>;
   cleanedUp(proofs: Proof[]): Promise<void>;
 }
 
@@ -57,7 +60,7 @@ export async function solve(
       if (open.length === 0) return;
       await published(proofs, solving, context, async () => {
         await settleAll(proofs.map(async (proof) => solver.wait?.(proof, { signal: context.signal })));
-        await settleAll(open.map((task) => validateTask(session, task, solving, context)));
+        await validateAll(session, open, solving, context);
       });
     });
   }
@@ -115,16 +118,35 @@ export async function published<T>(
   }
 }
 
-async function validateTask(session: Session, task: Task, solving: Solving, context: Context): Promise<void> {
+/** Only the first failure is thrown, so only that one is worth a diagnosis. */
+async function validateAll(session: Session, tasks: Task[], solving: Solving, context: Context): Promise<void> {
+  for (const result of await Promise.allSettled(tasks.map((task) => validateTask(session, task, solving, context)))) {
+    if (result.status === 'rejected') throw result.reason;
+    if (!result.value) continue;
+    const { authorization, proof } = result.value;
+    const failure = authorizationFailure(authorization);
+    const { code, message, problem, advice } = failure;
+    if (!problem) throw failure;
+    const hint = (await solving.observer?.diagnose?.({ name: nameOf(authorization), proof, problem })) ?? advice;
+    const isStale = solving.solver.wasTooEarly?.(proof, problem);
+    throw new (isStale ? StaleProofError : AcmeError)(code, message, { problem, hint });
+  }
+}
+
+/** Returns the task, with the CA's verdict in its authorization, if it has failed. */
+async function validateTask(
+  session: Session,
+  task: Task,
+  solving: Solving,
+  context: Context,
+): Promise<Task | undefined> {
   const { authorization, proof } = task;
   const options = { payload: solving.solver.response?.(proof), timeout: solving.validationTimeout };
   const result = await validate(session, authorization, proof.challenge, options, context).catch((error: unknown) => {
     if (codeOf(error) === 'timeout') solving.observer?.undecided?.(proof);
     throw error;
   });
-  if (result.status === 'valid') return context.log.info(`${nameOf(authorization)} passed ${proof.type}`);
+  if (result.status === 'valid') return void context.log.info(`${nameOf(authorization)} passed ${proof.type}`);
   await solving.observer?.rejected(proof, JSON.stringify(failedChallenge(result) ?? result));
-  const failure = authorizationFailure(result);
-  const isStale = failure.problem && solving.solver.wasTooEarly?.(proof, failure.problem);
-  throw isStale ? new StaleProofError(failure.code, failure.message, { ...failure, hint: failure.advice }) : failure;
+  return { ...task, authorization: result };
 }

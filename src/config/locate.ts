@@ -1,7 +1,8 @@
 import { constants, existsSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
 import { attempt, explain } from '../base/errors.ts';
-import { isAFolder, isRefused, linkTarget, listFolder, MAX_LINKS } from '../base/fs/disk.ts';
+import { isRefused, linkTarget, listFolder, MAX_LINKS } from '../base/fs/disk.ts';
+import { isAFolder } from '../base/fs/read.ts';
 import { readUserFile } from '../base/user-file.ts';
 
 export interface Search {

@@ -6,7 +6,7 @@ import { orderRefusals, registrationRefusals } from '../acme/policy.ts';
 import type { Directory } from '../acme/resources.ts';
 import type { Transport } from '../acme/transport.ts';
 import type { Context } from '../base/context.ts';
-import { AcmeError } from '../base/errors.ts';
+import { AcmeError, invalidInput } from '../base/errors.ts';
 import { readKey } from '../pki/keys.ts';
 import { accountNameOf, describeTrouble, refuseIfDeactivated, urlAt } from '../renewal/issue/account.ts';
 import { fallbackOf } from '../renewal/issue/other-cas.ts';
@@ -99,7 +99,11 @@ async function checkAccount(check: AccountCheck, list: Checklist, context: Conte
 function checkRegistration({ subject, target }: AccountCheck, directory: Directory | undefined, list: Checklist): void {
   const { settings, ca } = target;
   const needsBinding = ca.policy?.needsBinding || (directory?.meta?.externalAccountRequired && !ca.bindingUrl);
-  const wanted = { contact: settings.contact, hasBinding: Boolean(settings.eabKid && settings.eabHmacKey) };
+  if (!target.isFallback && !settings.eabKid !== !settings.eabHmacKey) {
+    list.fail(subject, invalidInput('only one of eab_kid and eab_hmac_key has a value', 'Set both, or neither.'));
+  }
+  const key = { keyAlgo: settings.accountKeyAlgo, keySize: settings.accountKeySize };
+  const wanted = { ...key, contact: settings.contact, hasBinding: Boolean(settings.eabKid && settings.eabHmacKey) };
   for (const refusal of registrationRefusals({ ...ca, policy: { ...ca.policy, needsBinding } }, wanted)) {
     list.fail(subject, refusal);
   }

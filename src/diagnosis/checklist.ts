@@ -1,11 +1,13 @@
 import type { Context } from '../base/context.ts';
-import { AcmeError, codeOf, explain, toAcmeError } from '../base/errors.ts';
+import { AcmeError, codeOf, explain, invalidInput, toAcmeError } from '../base/errors.ts';
 import { plural } from '../base/time.ts';
+import type { Finding } from '../challenges/diagnosis/evidence.ts';
 
 /** Prints and counts the result of each check. A repeated line is printed once, and a failure stops no later check. */
 export class Checklist {
   problems = 0;
   #warnings = 0;
+  #toDos = 0;
   readonly #context: Context;
   readonly #said = new Set<string>();
 
@@ -47,10 +49,29 @@ export class Checklist {
     this.#context.log.warn(`${subject}: ${text}`);
   }
 
+  /** For a gap that may be closed in a way that we cannot see, such as a schedule on another machine. */
+  toDo(subject: string, text: string): void {
+    if (!this.#isNew(`${subject}: ${text}`)) return;
+    this.#toDos++;
+    this.#context.log.info(`to do: ${subject}: ${text}`);
+  }
+
+  /** Reports a row of the table of causes, or else `ok`. Returns false for a problem. */
+  async report(subject: string, finding: Finding | undefined, ok?: string): Promise<boolean> {
+    if (!finding) return this.check(subject, () => ok);
+    if (finding.isWarning) this.warn(subject, this.#context.log.advise(finding.cause, finding.fix));
+    else this.fail(subject, invalidInput(finding.cause, finding.fix));
+    return finding.isWarning === true;
+  }
+
   summarize(): void {
     const { log } = this.#context;
+    const left = [
+      this.#warnings > 0 && plural(this.#warnings, 'warning'),
+      this.#toDos > 0 && `${plural(this.#toDos, 'thing')} to do`,
+    ].filter(Boolean);
     if (this.problems > 0) log.error(`found ${plural(this.problems, 'problem')}`);
-    else if (this.#warnings > 0) log.done(`found no problem, and ${plural(this.#warnings, 'warning')}`);
+    else if (left.length > 0) log.done(`found no problem, and ${left.join(' and ')}`);
     else log.done('everything checks out');
   }
 

@@ -2,8 +2,10 @@
 import { realpathSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import type { Context } from '../base/context.ts';
-import { attempt, invalidInput, messageOf } from '../base/errors.ts';
+import { attempt, codeOf, invalidInput, messageOf } from '../base/errors.ts';
 import { groupId, userId } from '../base/fs/ids.ts';
+import { dockerAdvice } from '../base/fs/read.ts';
+import { listSome } from '../base/text.ts';
 import { checkAt } from '../base/user-file.ts';
 import { quote } from '../hooks/shell.ts';
 import { mustOverwrite, ownershipFor } from '../renewal/deploy/copies/access.ts';
@@ -39,9 +41,8 @@ export async function checkDeploy(
   }
   if (untried.length === 0) return;
   const words = untried.length === specs.length || untried.length > 5 ? [] : untried;
-  const which = `${untried.slice(0, 5).join(', ')}${untried.length > 5 ? ` and ${untried.length - 5} more` : ''}`;
   const command = ['acme', 'deploy', ...words.map(quote)].join(' ');
-  list.warn('deploy', `the current deploy settings have never run for ${which}. Try them now: ${command}`);
+  list.warn('deploy', `the current deploy settings have never run for ${listSome(untried)}. Try them now: ${command}`);
 }
 
 async function checkCopy(copy: Copy, source: Layout): Promise<string> {
@@ -49,7 +50,8 @@ async function checkCopy(copy: Copy, source: Layout): Promise<string> {
   const path = attempt(() => realpathSync(to)) ?? to;
   checkAt(to, () => refuseStoredFile(path, source));
   const existing = attempt(() => statSync(path));
-  if (existing?.isFile() === false) throw invalidInput(`${to} is not a file`, 'Give "to" the name of a file.');
+  if (existing?.isFile() === false)
+    throw invalidInput(`${to} is not a file`, ['Give "to" the name of a file.', dockerAdvice(path)]);
   if (owner && ![0, await userId(owner, `${to}: owner`)].includes(process.geteuid?.() ?? 0)) {
     throw invalidInput(
       `${to}: only root can give a file to ${owner}`,
@@ -63,6 +65,7 @@ async function checkCopy(copy: Copy, source: Layout): Promise<string> {
   try {
     checkWritable(folder);
   } catch (error) {
+    if (codeOf(error) === 'system') throw invalidInput(`${to}: its file system is read-only`, 'Mount it writable.');
     const hint = `Give the copy a folder of its own, and make that with: sudo install -d -o ${quote(userName())} FOLDER`;
     throw invalidInput(`${to}: ${messageOf(error)}`, hint);
   }

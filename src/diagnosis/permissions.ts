@@ -1,14 +1,16 @@
 // Whether this user can use the files that a run needs, and whether others can that should not.
-import { constants, existsSync, statSync } from 'node:fs';
+import { accessSync, constants, existsSync, promises as fs, statSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import { dirname, join } from 'node:path';
-import { attempt, invalidInput } from '../base/errors.ts';
-import { isRefused, listFolder } from '../base/fs/disk.ts';
+import { attempt, codeOf, invalidInput } from '../base/errors.ts';
+import { cannotWrite, isRefused, listFolder, remove, requireLinks, temporaryName } from '../base/fs/disk.ts';
 import { groupId, mayGiveTo } from '../base/fs/ids.ts';
 import { ownerToKeep } from '../base/fs/owner.ts';
+import { isAFolder } from '../base/fs/read.ts';
+import { listSome } from '../base/text.ts';
 import { quote } from '../hooks/shell.ts';
 import { accountStoreOf, type CertificateSpec, type Configuration, lockFileOf } from '../renewal/settings.ts';
-import { Layout } from '../store/layout.ts';
+import { Layout, SET_FILES } from '../store/layout.ts';
 import type { Checklist } from './checklist.ts';
 
 const { R_OK, W_OK, X_OK } = constants;
@@ -28,6 +30,7 @@ export async function checkPermissions(
   const inner = [...accountFolders, ...layouts.map(({ folder }) => folder)].filter((folder) => existsSync(folder));
   const ours = [certsDir, accountsDir, ...inner];
   for (const folder of ours) await list.check('permissions', () => checkWritable(folder, { isOurs: true }));
+  await list.check('certs_dir', () => tryFileSystem(certsDir));
   for (const file of [lock, metricsFile]) {
     if (file) await list.check('permissions', () => checkWritable(dirname(file)));
   }
@@ -43,6 +46,10 @@ export async function checkPermissions(
     ...(lock ? [lock] : []),
   ];
   await list.check('permissions', () => checkReadable([...new Set(files)], [certsDir, accountsDir]));
+  const setFiles = layouts.flatMap((paths) => SET_FILES.map((name) => paths.live(name)));
+  for (const file of [...files, ...setFiles, ...(metricsFile ? [metricsFile] : [])]) {
+    if (attempt(() => statSync(file).isDirectory())) list.fail('files', isAFolder(file));
+  }
   for (const tree of [certsDir, accountsDir]) warnOfRootsFiles(tree, [...inner, ...files], list);
 
   if (metricsFile && !existsSync(dirname(metricsFile))) {
@@ -67,13 +74,30 @@ export function userName(): string {
  */
 export function checkWritable(folder: string, { isOurs = false } = {}): undefined {
   if (!existsSync(folder)) return checkWritable(dirname(folder));
-  if (!isRefused(folder, W_OK | X_OK)) return;
-  throw invalidInput(
-    `this user cannot write to ${folder}`,
-    isOurs
-      ? `Run as its owner, or else: ${remedyFor(folder, folder)}`
-      : 'Run as its owner, or change its owner with chown.',
-  );
+  if (!statSync(folder).isDirectory()) throw invalidInput(`${folder} is a file, and must be a folder`, 'Move it away.');
+  try {
+    accessSync(folder, W_OK | X_OK);
+  } catch (cause) {
+    if (codeOf(cause) === 'EROFS') throw cannotWrite(folder, cause);
+    const fix = isOurs ? `or else: ${remedyFor(folder, folder)}` : 'or change its owner with chown.';
+    throw invalidInput(`this user cannot write to ${folder}`, `Run as its owner, ${fix}`);
+  }
+}
+
+/** A full disk, or one without symbolic links, shows only by writing to it. */
+async function tryFileSystem(folder: string): Promise<undefined> {
+  if (!existsSync(folder)) return tryFileSystem(dirname(folder));
+  // A folder that is closed to us has already been reported.
+  if (isRefused(folder, W_OK | X_OK)) return;
+  const trial = temporaryName(join(folder, 'check'));
+  try {
+    await fs.writeFile(trial, Buffer.alloc(16_384), { flag: 'wx' });
+  } catch (cause) {
+    throw cannotWrite(folder, cause);
+  } finally {
+    await remove(trial);
+  }
+  await requireLinks(folder);
 }
 
 /** One run under sudo is enough to leave files that the usual user cannot open. */
@@ -81,10 +105,7 @@ function checkReadable(files: string[], trees: string[]): undefined {
   const closed = files.filter((file) => existsSync(file) && isRefused(file, R_OK));
   if (closed.length === 0) return;
   const remedies = closed.map((file) => remedyFor(file, trees.find((tree) => file.startsWith(`${tree}/`)) ?? file));
-  throw invalidInput(
-    `this user cannot read ${closed.slice(0, 5).join(', ')}${closed.length > 5 ? ` and ${closed.length - 5} more` : ''}`,
-    `Run: ${[...new Set(remedies)].join(' && ')}`,
-  );
+  throw invalidInput(`this user cannot read ${listSome(closed)}`, `Run: ${[...new Set(remedies)].join(' && ')}`);
 }
 
 /** Root can read everything, so under sudo the question is what the folder's owner can. */

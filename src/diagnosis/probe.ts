@@ -4,25 +4,30 @@ import { recordNameFor } from '../acme/proof.ts';
 import { type ChallengeObserver, published } from '../acme/solve.ts';
 import type { Proof } from '../acme/solver.ts';
 import { type Context, Logger } from '../base/context.ts';
-import { codeOf, invalidInput, messageOf, throwIfAborted } from '../base/errors.ts';
+import { codeOf } from '../base/errors.ts';
 import { MINUTE, SECOND } from '../base/time.ts';
-import { CHALLENGE_PATH } from '../challenges/http.ts';
-import { isDnsChallenge, wellKnownFor } from '../challenges/settings.ts';
+import { findCause } from '../challenges/diagnosis/causes.ts';
+import { isTestCa } from '../challenges/diagnosis/diagnose.ts';
+import type { Evidence } from '../challenges/diagnosis/evidence.ts';
+import { LookUps } from '../challenges/diagnosis/look-up.ts';
+import { visitAll } from '../challenges/diagnosis/visit.ts';
+import { isDnsChallenge } from '../challenges/settings.ts';
 import type { SolverChoice, Solvers } from '../challenges/solvers.ts';
 import { type SolverSupport, unmetRequirements } from '../config/requirements.ts';
-import { HttpClient } from '../net/http.ts';
-import { urlHost } from '../pki/names.ts';
-import { accountNameOf } from '../renewal/issue/account.ts';
+import { Resolver } from '../net/resolver.ts';
 import { challengeHooks } from '../renewal/issue/issuers.ts';
 import type { Services } from '../renewal/services.ts';
 import type { CertificateSpec } from '../renewal/settings.ts';
 import type { Checklist } from './checklist.ts';
 
-/** A name whose challenge can be tried, with the addresses that the CA would connect to. */
+/** How long Let's Encrypt waits for a server. */
+const CA_TIMEOUT = 10 * SECOND;
+
+/** A name whose challenge can be tried, with what the DNS says about it. */
 export interface Candidate {
   spec: CertificateSpec;
   domain: string;
-  addresses: string[];
+  evidence: Evidence;
 }
 
 /** What it takes to publish a proof for one certificate. */
@@ -34,13 +39,13 @@ interface Publisher {
 
 /** `port` is the one that the CA fetches http-01 files from. */
 export async function probe(
-  services: Pick<Services, 'context' | 'store' | 'network' | 'hooks'>,
+  services: Pick<Services, 'context' | 'network' | 'hooks'>,
   support: SolverSupport,
   candidate: Candidate,
   port: number,
   list: Checklist,
 ): Promise<void> {
-  const { spec, domain, addresses } = candidate;
+  const { spec, domain, evidence } = candidate;
   const { challenge, listen, store, beforeOrder } = spec.settings;
   // A missing setting has already been reported, and the probe would only fail for the same reason.
   const unmet = unmetRequirements(spec, support).map(({ setting }) => setting);
@@ -64,21 +69,30 @@ export async function probe(
     return;
   }
   if (unmet.includes('hook')) return;
-  if (challenge === 'tls-alpn-01' && listen) {
-    await list.check(challenge, () => 'its port can be opened (not tried from outside)');
-  } else if (challenge === 'http-01' && addresses.length > 0) {
-    await list.check(domain, () => probeHttp(publisher, candidate, port, context));
-  } else if (isDnsChallenge(challenge)) {
-    await list.check(domain, async () => {
-      const accountUrl =
-        challenge === 'dns-01'
-          ? ''
-          : await services.store.withAccount(accountNameOf(spec), context, async ({ url }) => url);
-      if (accountUrl !== undefined) return probeDns(publisher, madeUpProof(challenge, domain, accountUrl), context);
-      list.warn(challenge, `not tried, since the record's name comes from the account. Run "acme register" first.`);
-      return undefined;
-    });
-  }
+  const isOnPort443 = typeof listen === 'object' && listen.port === 443;
+  await list.check(domain, async () => {
+    if (isDnsChallenge(challenge)) {
+      const { accountUrl } = evidence.ca;
+      if (challenge !== 'dns-01' && !accountUrl) {
+        list.warn(challenge, `not tried, since the record's name comes from the account. Run "acme register" first.`);
+        return undefined;
+      }
+      const proof = madeUpProof(challenge, domain, accountUrl);
+      const found = await probeDns(publisher, candidate, proof, context);
+      if (!found) return "the CA provider's solver can set a TXT record";
+      const ok = `a TXT record can be set, and the name servers show it at ${proof.recordName}`;
+      await list.report(domain, findCause(found, 'txt'), ok);
+    } else if (challenge === 'tls-alpn-01' && isTestCa(spec.ca.directoryUrl) && !isOnPort443) {
+      // A test CA may connect to any port, and we cannot know which.
+      await list.check(challenge, () => listen && 'its port can be opened (not tried from outside)');
+    } else if (['http-01', 'tls-alpn-01'].includes(challenge) && evidence.dns?.addresses.length) {
+      const isHttp = challenge === 'http-01';
+      const found = await probeConnection(publisher, candidate, isHttp ? port : 443, context);
+      const ok = isHttp ? 'a probe file is served over HTTP' : 'port 443 answers the challenge';
+      await list.report(domain, findCause(found, 'connection'), ok);
+    }
+    return undefined;
+  });
 }
 
 /** Sends the solvers' warnings to the checklist, which counts them and drops repeats. */
@@ -98,80 +112,46 @@ function madeUpProof(type: string, domain: string, accountUrl = ''): Proof {
   const [token, secret] = [`check-${randomBytes(16).toString('hex')}`, randomBytes(32).toString('base64url')];
   const keyAuthorization = `${token}.${secret}`;
   const recordName = recordNameFor(type, domain, accountUrl);
-  const value = recordName ? secret : keyAuthorization;
+  const value = recordName ? secret : type === 'tls-alpn-01' ? randomBytes(32).toString('hex') : keyAuthorization;
   return { type, domain, token, keyAuthorization, value, recordName, challenge: { type, url: '', status: 'pending' } };
 }
 
-function probeHttp(
+function probeConnection(
   { solvers, choice, observer }: Publisher,
-  { domain, addresses }: Candidate,
+  { domain, evidence }: Candidate,
   port: number,
   context: Context,
-): Promise<string> {
-  const proof = madeUpProof('http-01', domain);
-  const url = `http://${urlHost(domain)}${port === 80 ? '' : `:${port}`}${CHALLENGE_PATH}${proof.token}`;
-  const [wellknown, listen] = [wellKnownFor(domain, choice.settings), choice.settings.listen];
-  const asRoot = wellknown?.endsWith('acme-challenge')
-    ? ''
-    : ` If that is its root folder, set wellknown to ${wellknown}${CHALLENGE_PATH}`;
-  const fix =
-    listen || !wellknown
-      ? `Port ${port} has to reach this machine's listener.`
-      : `Have the web server serve ${wellknown} at ${CHALLENGE_PATH}.${asRoot}`;
-  const fetchFile = async (): Promise<string> => {
-    const silent = new Map<string, string>();
-    for (const address of addresses) {
-      // Like a CA, we use no proxy, and take any certificate after a redirect.
-      const http = new HttpClient({ insecure: true, timeout: 10 * SECOND, env: {}, hosts: { [domain]: address } });
-      const reply = await http
-        .request({ url, followRedirects: true, signal: context.signal })
-        .catch((error: unknown) => void silent.set(address, messageOf(error)));
-      await http.close();
-      throwIfAborted(context.signal);
-      if (reply && (reply.status !== 200 || reply.body.trim() !== proof.value)) {
-        const answer = reply.status === 200 ? 'other content' : `HTTP ${reply.status}`;
-        throw invalidInput(`${address} answers ${url} with ${answer}, not with the probe file`, fix);
-      }
-    }
-    if (addresses.every((address) => silent.has(address))) {
-      const hint = `Open port ${port} and forward it here. Some routers hide it from inside; then try "acme renew --dry-run".`;
-      throw invalidInput(`the probe file could not be fetched: ${[...silent.values()].join('; ')}`, hint);
-    }
-    for (const address of silent.keys()) {
-      context.log.warn(
-        `${address} does not answer on port ${port}, and the CA may pick it. Mend or remove its record.`,
-      );
-    }
-    return 'a probe file is served over HTTP';
-  };
-  return solvers.use(choice, context, (solver) => published([proof], { solver, observer }, context, fetchFile));
+): Promise<Evidence> {
+  const { settings, ca, dns } = evidence;
+  const proof = madeUpProof(settings.challenge, domain);
+  const resolver = new Resolver(settings.dnsResolvers);
+  const visitor = { port, isPublicCa: ca.isPublic, resolver, timeout: CA_TIMEOUT, signal: context.signal };
+  const visit = async (): Promise<Evidence> => ({
+    ...evidence,
+    ...(await visitAll(proof, dns?.addresses ?? [], visitor)),
+  });
+  return solvers.use(choice, context, (solver) => published([proof], { solver, observer }, context, visit));
 }
 
+/** Undefined if the solver is a plug-in's, which does its own looking. */
 async function probeDns(
   { solvers, choice, observer }: Publisher,
+  { evidence }: Candidate,
   proof: Proof,
   context: Context,
-): Promise<string | undefined> {
+): Promise<Evidence | undefined> {
+  const { settings } = choice;
+  const { signal } = context;
   const custom = choice.ca.solvers?.find(({ type }) => type === proof.type);
   if (custom) {
-    await published([proof], { solver: custom, observer }, context, async () =>
-      custom.wait?.(proof, { signal: context.signal }),
-    );
-    return "the CA provider's solver can set a TXT record";
+    await published([proof], { solver: custom, observer }, context, async () => custom.wait?.(proof, { signal }));
+    return undefined;
   }
-  const timeout = Math.min(choice.settings.dnsTimeout || MINUTE, MINUTE);
-  const sighting = await solvers.useDns(choice, context, (solver) =>
-    published([proof], { solver, observer }, context, () => solver.find(proof, timeout)),
+  const lookUps = new LookUps(new Resolver(settings.dnsResolvers), settings.dnsNameservers, signal);
+  return solvers.useDns(choice, context, (solver) =>
+    published([proof], { solver, observer }, context, async () => {
+      const sighting = await solver.find(proof, Math.min(settings.dnsTimeout || MINUTE, MINUTE));
+      return { ...evidence, txt: await lookUps.txt(proof.recordName ?? '', proof, sighting) };
+    }),
   );
-  if (sighting.status === 'visible') {
-    return `a TXT record can be set, and the name servers show it at ${proof.recordName}`;
-  }
-  const unseen = `cannot see the TXT record at ${proof.recordName} (${sighting.reason})`;
-  if (sighting.status === 'missing') {
-    const hint =
-      'Check that it is set in the right zone. If your router intercepts DNS, "acme renew --dry-run" will tell.';
-    throw invalidInput(unseen, hint);
-  }
-  context.log.warn(`${unseen}. A renewal will let the CA try anyway; "acme renew --dry-run" tells whether that works.`);
-  return undefined;
 }

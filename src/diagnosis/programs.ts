@@ -16,6 +16,8 @@ type Shell = Pick<Configuration, 'env' | 'file'>;
 
 const CRON_PATH = '/usr/bin:/bin';
 
+const NEEDS_ROOT = /^(\S*\/)?(systemctl(?!.*--user)|service|rc-service) /;
+
 const COMMANDS = { before_order: 'beforeOrder', after_order: 'afterOrder', reload: 'reload' } as const;
 
 export async function checkPrograms(shell: Shell, specs: CertificateSpec[], list: Checklist): Promise<void> {
@@ -26,6 +28,12 @@ export async function checkPrograms(shell: Shell, specs: CertificateSpec[], list
     for (const command of new Set(specs.flatMap(({ settings }) => settings[name] ?? []))) {
       const warning = cronWarning(command, shell);
       if (warning) list.warn(key, warning);
+      if (process.geteuid?.() && NEEDS_ROOT.test(command)) {
+        list.warn(
+          key,
+          `only root may usually run "${programOf(command)}". Put "sudo -n" in front, and allow that in sudoers.`,
+        );
+      }
       await list.check(key, () => checkCommand(command, shell));
     }
   }

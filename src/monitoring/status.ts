@@ -12,6 +12,7 @@ export type Condition =
   | 'missing'
   | 'expired'
   | 'damaged'
+  | 'unreadable'
   | 'placeholder'
   | 'failing'
   | 'deploy-owed'

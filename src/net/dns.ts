@@ -1,7 +1,16 @@
 import { randomInt } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { connect } from 'node:net';
-import { type Answer, type DecodedPacket, decode, encode, RECURSION_DESIRED, type RecordType } from 'dns-packet';
+import {
+  type Answer,
+  CHECKING_DISABLED,
+  type DecodedPacket,
+  DNSSEC_OK,
+  decode,
+  encode,
+  RECURSION_DESIRED,
+  type RecordType,
+} from 'dns-packet';
 import { AcmeError, messageOf } from '../base/errors.ts';
 import { within } from '../base/signal.ts';
 import { SECOND } from '../base/time.ts';
@@ -19,18 +28,36 @@ export function rcodeOf(message: Buffer): string {
   return RCODES[code] ?? `error ${code}`;
 }
 
+export interface QueryOptions {
+  /** Ask for the DNSSEC signatures, and for the answer even if they are wrong (RFC 4035 §3.2). */
+  unchecked?: boolean;
+}
+
+const WITH_SIGNATURES: Answer = {
+  type: 'OPT',
+  name: '.',
+  udpPayloadSize: 1232,
+  extendedRcode: 0,
+  ednsVersion: 0,
+  flags: DNSSEC_OK,
+  flag_do: true,
+  options: [],
+};
+
 /** Asks one server one question. "No such name" is an answer; silence, SERVFAIL and the like are errors. */
 export async function query(
   server: Address,
   name: string,
   type: RecordType,
   signal?: AbortSignal,
+  { unchecked }: QueryOptions = {},
 ): Promise<DecodedPacket> {
   const message = encode({
     type: 'query',
     id: randomInt(0x10000),
-    flags: RECURSION_DESIRED,
+    flags: RECURSION_DESIRED | (unchecked ? CHECKING_DISABLED : 0),
     questions: [{ name, type }],
+    additionals: unchecked ? [WITH_SIGNATURES] : [],
   });
   const reply = await exchange(server, message, signal);
   const rcode = rcodeOf(reply);

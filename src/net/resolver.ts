@@ -3,7 +3,7 @@ import type { Answer, DecodedPacket, RecordType } from 'dns-packet';
 import { cached, Semaphore } from '../base/concurrency.ts';
 import { AcmeError, codeOf, throwIfAborted } from '../base/errors.ts';
 import { type Address, parseAddress } from './address.ts';
-import { query, RcodeError } from './dns.ts';
+import { type QueryOptions, query, RcodeError } from './dns.ts';
 import { selfAndParents } from './dns-name.ts';
 
 /** Look-ups through recursive resolvers. Names go in and come out in lower case, without a final dot. */
@@ -15,18 +15,18 @@ export class Resolver {
 
   /** With no servers, the system's. */
   constructor(servers: readonly Address[] = []) {
-    this.#servers = servers.length > 0 ? servers : getServers().flatMap((text) => parseAddress(text, 53) ?? []);
+    this.#servers = servers.length > 0 ? servers : systemResolvers();
   }
 
   /** The first answer that any resolver gives. Each is tried twice, since a datagram can get lost. */
-  async ask(name: string, type: RecordType, signal?: AbortSignal): Promise<DecodedPacket> {
+  async ask(name: string, type: RecordType, signal?: AbortSignal, options?: QueryOptions): Promise<DecodedPacket> {
     let failure: unknown = new AcmeError('unreachable', 'this system has no DNS resolver');
     for (const server of [...this.#servers, ...this.#servers]) {
       try {
-        return await this.#sockets.run(() => query(server, name, type, signal));
+        return await this.#sockets.run(() => query(server, name, type, signal, options));
       } catch (error) {
         if (codeOf(error) === 'aborted') throw error;
-        // What a server said tells more than another's silence.
+        // An error reply such as SERVFAIL says more than a time-out, so it is the one that we keep.
         if (!(failure instanceof RcodeError)) failure = error;
       }
     }
@@ -63,7 +63,11 @@ export class Resolver {
   }
 }
 
-function addressesIn(answers: readonly Answer[]): string[] {
+export function systemResolvers(): Address[] {
+  return getServers().flatMap((text) => parseAddress(text, 53) ?? []);
+}
+
+export function addressesIn(answers: readonly Answer[]): string[] {
   return [...new Set(answers.flatMap((answer) => (answer.type === 'A' || answer.type === 'AAAA' ? answer.data : [])))];
 }
 

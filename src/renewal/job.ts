@@ -101,7 +101,7 @@ export class Job {
   }
 }
 
-function isRunning({ times, lastRun = 0 }: JobRecord, now: number): boolean {
+export function isRunning({ times, lastRun = 0 }: JobRecord, now: number): boolean {
   return now - lastRun < stoppedAfter(expectedGap(times));
 }
 

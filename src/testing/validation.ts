@@ -49,7 +49,8 @@ const digestOf = (text: string): Buffer => createHash('sha256').update(text).dig
 /** RFC 8555 §8.3 */
 async function checkHttp({ name, token, keyAuthorization, signal }: Proof, { httpPort }: TestCaOptions): Promise<void> {
   if (!httpPort) throw new Error('the test CA was given no httpPort');
-  let url = `http://${urlHost(name)}/.well-known/acme-challenge/${token}`;
+  const path = `/.well-known/acme-challenge/${token}`;
+  let url = `http://${urlHost(name)}${path}`;
   for (let hop = 0; hop < MOST_HOPS; hop++) {
     const { protocol, host, pathname, search } = new URL(url);
     if (protocol !== 'http:') throw new Error(`redirected to ${url}, and the test CA follows only plain HTTP`);
@@ -68,11 +69,13 @@ async function checkHttp({ name, token, keyAuthorization, signal }: Proof, { htt
       url = new URL(headers.location, url).href;
       continue;
     }
-    if (statusCode !== 200) throw new Refusal('unauthorized', `${url} answered with status ${statusCode}`);
+    // The port is part of the answer, since a client's diagnosis cannot know it otherwise.
+    const shown = hop === 0 ? `http://${urlHost(name)}:${httpPort}${path}` : url;
+    if (statusCode !== 200) throw new Refusal('unauthorized', `${shown} answered with status ${statusCode}`);
     if (body.trimEnd() === keyAuthorization) return;
     throw new Refusal(
       'incorrectResponse',
-      `${url} holds ${JSON.stringify(body.slice(0, 100))}, not the key authorization`,
+      `${shown} holds ${JSON.stringify(body.slice(0, 100))}, not the key authorization`,
     );
   }
   throw new Error('too many redirects');

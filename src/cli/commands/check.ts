@@ -3,6 +3,7 @@ import { integer } from '../../config/types.ts';
 import { checkAlerts } from '../../diagnosis/alerts.ts';
 import { checkSetup } from '../../diagnosis/check.ts';
 import { Checklist } from '../../diagnosis/checklist.ts';
+import { checkOutlook } from '../../diagnosis/outlook.ts';
 import { checkServed } from '../../diagnosis/served.ts';
 import { httpForAlerts } from '../../renewal/report/end-run.ts';
 import { Services } from '../../renewal/services.ts';
@@ -17,6 +18,7 @@ export async function run(invocation: Invocation): Promise<number> {
 
   await checkSetup({ ...loaded, config }, services, list, port);
   await checkServed(config.certificates, list, services.context);
+  await checkOutlook(config, list, services.context.clock.now());
   if (invocation.has('--notify'))
     await checkAlerts(config.settings, () => httpForAlerts(config.settings, services), list, services.context);
   await services.close();

@@ -129,9 +129,12 @@ export class Issuers {
       // Whole seconds, as a certificate has them.
       const notAfter = lifetime ? new Date(Math.floor((clock.now() + lifetime) / SECOND) * SECOND) : undefined;
       const order = { replaces, revalidate, profile, notAfter, validationTimeout, slots: solvers.slots };
-      const counting = countingIn(budget, tally, request, hooks, context);
+      const { observer, ...counting } = countingIn(budget, tally, request, hooks, context);
+      const diagnosing = { observer: { ...observer, diagnose: diagnoser(spec, session, context) } };
       return solvers.use({ settings, ca, names, http: connections.http(settings) }, context, (solver) =>
-        authorizeOrder(session, names, { ...order, ...counting, solver }, context).finally(() => budget.releaseOrder()),
+        authorizeOrder(session, names, { ...order, ...counting, ...diagnosing, solver }, context).finally(() =>
+          budget.releaseOrder(),
+        ),
       );
     };
     // Orders that share a name take turns, so that the budget hears of one's failure before the next begins.
@@ -152,6 +155,15 @@ function isExempt({ hasSameNames, isInWindow }: OrderRequest, replaces: string |
   return Boolean(hasSameNames || (isInWindow && replaces));
 }
 
+function diagnoser({ settings, ca }: Target, session: Session, context: Context): ChallengeObserver['diagnose'] {
+  return async (rejection) => {
+    const { diagnose } = await import('../../challenges/diagnosis/diagnose.ts');
+    const directory = await session.transport.directory(context).catch(() => undefined);
+    const identities = directory?.meta?.caaIdentities ?? [];
+    return diagnose(rejection, settings, { ...ca, identities, accountUrl: session.url }, context);
+  };
+}
+
 /** The callbacks by which each order passes the budget first, and each failed validation is counted. */
 function countingIn(
   budget: Budget,
@@ -159,7 +171,7 @@ function countingIn(
   request: OrderRequest,
   hooks: Hooks,
   context: Context,
-): Pick<AuthorizeOptions, 'admit' | 'placed' | 'observer'> {
+): Required<Pick<AuthorizeOptions, 'admit' | 'placed' | 'observer'>> {
   const notPresented = ({ domain }: { domain: string }): void => {
     tally.failedDomains.add(domain);
     tally.hasSolverFailed = true;

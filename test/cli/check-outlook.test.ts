@@ -1,0 +1,121 @@
+import { spawnSync } from 'node:child_process';
+import { chmodSync } from 'node:fs';
+import { describe, expect, test } from 'vitest';
+import { preload } from '../support/fault-site.ts';
+import { LAUNCHER, type Workspace } from '../support/index.ts';
+import { canBeNobody, handToNobody } from '../support/nobody.ts';
+import { CLEAN, DAY, startSite } from '../support/site.ts';
+
+type Site = Awaited<ReturnType<typeof startSite>>;
+
+const checkArgs = ({ httpPort }: Site) => ['check', '--http-port', String(httpPort)];
+
+/** Runs the command after some mounts that only it sees. */
+const withMounts = (home: Workspace, mounts: string, args: string[]) =>
+  home.run('unshare', [
+    '-m',
+    'sh',
+    '-c',
+    `${mounts} && cd "$PWD" && exec "$@"`,
+    'sh',
+    process.execPath,
+    LAUNCHER,
+    ...args,
+  ]);
+
+test('an expired certificate is a problem, and a missing deploy is something to do', async () => {
+  const site = await startSite();
+  site.plant('a.test', -91, -1);
+  const { code, stdout, stderr } = await site.home.acme(checkArgs(site));
+  expect(stderr).toMatch(/^error: a\.test: the certificate expired on .*Run "acme renew"/m);
+  expect(stdout).toContain('to do: deploy: nothing would deploy a renewal of a.test');
+  expect(code).toBe(1);
+});
+
+test('a job that runs regularly passes, and one that has stopped does not', async () => {
+  const site = await startSite({ reload: 'true' }, { renewalInfo: false });
+  const onDay = (day: number, args: string[]) =>
+    site.home.acme(args, { env: { NODE_OPTIONS: preload('shift-clock.cjs'), CLOCK_SHIFT: String(day * DAY) } });
+  for (const day of [0, 1, 2]) await onDay(day, ['renew']);
+  site.ca.advanceTime(2 * DAY);
+  expect((await onDay(2, checkArgs(site))).stdout).toMatch(/everything checks out\n$/);
+  site.ca.advanceTime(10 * DAY);
+  expect((await onDay(12, checkArgs(site))).stderr).toMatch(
+    /^error: schedule: the job has stopped: it last ran 10 days ago/,
+  );
+});
+
+test('a folder where a file should be is named, by check and by renew', async () => {
+  const site = await startSite();
+  site.home.mkdir('certs/a.test/privkey.pem');
+  for (const args of [checkArgs(site), ['renew']]) {
+    expect((await site.home.acme(args)).stderr).toMatch(/certs\/a\.test\/privkey\.pem is a folder.*Docker/);
+  }
+});
+
+test('a file system without symbolic links is found', async () => {
+  const site = await startSite();
+  const refuse =
+    "require('node:fs').promises.symlink = () => Promise.reject(Object.assign(new Error(), { code: 'EPERM' }));";
+  site.home.write({ 'fat.cjs': refuse });
+  const { stderr } = await site.home.acme(checkArgs(site), { env: { NODE_OPTIONS: '--require ./fat.cjs' } });
+  expect(stderr).toMatch(/^error: certs_dir: .*has no symbolic links/);
+});
+
+describe.runIf(spawnSync('unshare', ['-m', 'true']).status === 0)('with mounts of its own', () => {
+  test('a read-only folder points to base_dir, and a full disk is found', async () => {
+    const site = await startSite();
+    for (const args of [checkArgs(site), ['renew']]) {
+      const { stderr } = await withMounts(site.home, 'mount -o bind,ro . .', args);
+      expect(stderr).toMatch(/^error: .*read-only.*set base_dir/);
+    }
+    const fill = 'mkdir certs && mount -t tmpfs -o size=4k none certs';
+    expect((await withMounts(site.home, fill, checkArgs(site))).stderr).toContain('Free some disk space');
+  });
+
+  test("a schedule counts only if it is for this config, as the package's timer may not be", async () => {
+    const site = await startSite({ reload: 'true' });
+    const { home } = site;
+    await home.acme(['renew']);
+    const check = async () =>
+      (await withMounts(home, `mount --bind ${home.mkdir('etc')} /etc`, checkArgs(site))).stdout;
+    home.write({ 'etc/cron.d/old': `# 1 1 * * * root acme renew -f ${home.path('config.yaml')}\n` });
+    expect(await check()).toMatch(/to do: schedule: no cron line, timer or daemon.*1 thing to do\n$/s);
+
+    home.write({
+      'etc/systemd/system/timers.target.wants/acme.timer': '[Timer]\n',
+      'etc/systemd/system/acme.service': 'ExecStart=/usr/bin/acme renew --config /etc/acme/config.yaml\n',
+    });
+    expect(await check()).toContain('acme.timer renews /etc/acme/config.yaml, and nothing renews this config');
+
+    home.write({ 'etc/cron.d/acme': `1 1 * * * root cd ${home.folder} && /usr/bin/acme renew -q\n` });
+    expect(await check()).toMatch(/ok: schedule: \/etc\/cron\.d\/acme runs it\neverything checks out\n$/);
+  });
+});
+
+test.runIf(canBeNobody())(
+  'status says that this user cannot read the files, and not that they are damaged',
+  async () => {
+    const { home } = await startSite();
+    const asNobody = await handToNobody(home);
+    await home.acme(['renew']);
+    await home.run('chown', ['-R', '0:0', 'certs']);
+    chmodSync(home.path('certs'), 0o700);
+    const { code, stdout } = await asNobody('status');
+    expect(stdout).toMatch(/unreadable\n {2}this user cannot read \S+cert\.pem\. Use sudo/);
+    expect(stdout).not.toMatch(/damaged|has not run/);
+    expect(code).toBe(1);
+  },
+);
+
+test('status fits the terminal, and loses no name', async () => {
+  const { home } = await startSite();
+  await home.write({ 'domains.txt': 'my-long-home.duckdns.test www.my-long-home.duckdns.test' }).acme(['renew']);
+  for (const columns of [80, 60, 40]) {
+    const result = await home.acme(['status'], { env: { COLUMNS: String(columns) } });
+    expect(result).toMatchObject(CLEAN);
+    expect(result.stdout.split('\n').filter(({ length }) => length > columns)).toEqual([]);
+    expect(result.stdout).toContain('www.my-long-home.duckdns.test');
+    expect(result.stdout).toMatch(/90 days.*valid/);
+  }
+});
