@@ -28,6 +28,7 @@ export async function checkDeploy(
     const source = new Layout(spec.settings.certsDir, spec.alias);
     for (const copy of copiesOf(spec)) await list.check('install', () => checkCopy(copy, source));
     for (const { kind, check } of stepsOf(spec)) if (check) await list.check(kind, () => check(env, context));
+    askForServedAt(spec, list);
   }
 
   const untried: string[] = [];
@@ -43,6 +44,19 @@ export async function checkDeploy(
   const words = untried.length === specs.length || untried.length > 5 ? [] : untried;
   const command = ['acme', 'deploy', ...words.map(quote)].join(' ');
   list.warn('deploy', `the current deploy settings have never run for ${listSome(untried)}. Try them now: ${command}`);
+}
+
+/** acme.sh's proxmoxve script succeeds when the connection is refused, and its ssh script when no file was written. */
+function askForServedAt(
+  { alias, settings: { acmeShDeploy = [], servedAt = [] } }: CertificateSpec,
+  list: Checklist,
+): void {
+  if (servedAt === 'none' || servedAt.length >= acmeShDeploy.length) return;
+  const scripts = acmeShDeploy.map(({ script }) => script).join(', ');
+  list.warn(
+    'acme_sh.deploy',
+    `the scripts of ${alias} (${scripts}) can report success when they have failed. Add the address of each one's target to served_at, such as "nas.lan:5001".`,
+  );
 }
 
 async function checkCopy(copy: Copy, source: Layout): Promise<string> {

@@ -88,7 +88,7 @@ export interface AcmeShTarget {
 }
 
 export interface DeploySettings {
-  acmeShDeploy: AcmeShTarget[];
+  acmeShDeploy?: AcmeShTarget[];
   install: Copy[];
   reload?: string;
 }

@@ -48,17 +48,35 @@ test('a target that is down holds up no other, costs no order, and is served whe
   expect(modes).toEqual([0o700, 0o700]);
 });
 
-test('check finds a missing script and a bad env_file, and runs nothing', async () => {
+test('a new target gets the certificate that is there, and a trial is sent to none', async () => {
+  const site = await withTargets();
+  await site.renewed();
+  const home = installAcmeSh({}).write({ 'deploy/nas.sh': NAS }).folder;
+  site
+    .write({ env: `NAS_Folder='${site.mkdir('nas')}'` })
+    .set({ acme_sh: { home, deploy: [{ script: 'nas', env_file: 'env' }] } });
+  const trial = await site.renew('--ca', (await startCa()).directoryUrl, '--out', 'trial');
+  expect(trial).toMatchObject({ code: 0, stderr: expect.stringContaining('only a trial') });
+  expect(site.list('nas')).toEqual([]);
+
+  await site.renewed();
+  expect(site.read('nas/upload')).toContain(site.read('certs/a.test/fullchain.pem'));
+  expect(site.ca.certificates).toHaveLength(1);
+});
+
+test('check finds a missing script and a bad env_file, asks for served_at, and runs nothing', async () => {
   const site = await withTargets('one', 'two');
-  site.write({ 'two.env': 'NAS_Password=a b\n' }).set({ dns: (await startDns()).settings });
+  site.write({ 'two.env': 'NAS_Password=a b\n' }).set({ served_at: ['127.0.0.1:1'], dns: (await startDns()).settings });
   const check = async () => Object.values(await site.acme(['check'])).join('\n');
   const output = await check();
   expect(output).toContain('two.env:1: a quote is not closed');
+  expect(output).toMatch(/nas, nas.*served_at/);
   expect(site.list('one')).toEqual([]);
 
   site.set({ acme_sh: { home: installAcmeSh({}).folder, deploy: [{ script: 'nas' }] } });
   const second = await check();
   expect(second).toContain('acme.sh has no script nas');
+  expect(second).not.toContain('can report success');
 });
 
 test.each([

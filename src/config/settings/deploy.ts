@@ -45,7 +45,6 @@ export const DEPLOY = {
   acmeShDeploy: {
     key: 'acme_sh.deploy',
     type: t.list(acmeShTarget),
-    default: '',
     about: 'Deploy scripts of your own acme.sh, each with a file of its variables',
   },
   servedAt: {

@@ -9,16 +9,21 @@ import type { DeployStep } from '../step.ts';
 const turns = new KeyedQueue();
 
 export function acmeShSteps(spec: CertificateSpec): DeployStep[] {
-  return spec.settings.acmeShDeploy.map((target) => stepFor(target, spec));
+  return spec.settings.acmeShDeploy?.map((target) => stepFor(target, spec)) ?? [];
 }
 
-function stepFor({ script: name, envFile }: AcmeShTarget, { alias, names, settings }: CertificateSpec): DeployStep {
+function stepFor({ script: name, envFile }: AcmeShTarget, spec: CertificateSpec): DeployStep {
+  const { alias, names, settings } = spec;
   const fingerprint = checksumOf('acme_sh.deploy', name, envFile);
   const label = envFile ? `${name} with ${envFile}` : name;
   const locate = (): Script =>
     locateScript(settings.acmeShHome, 'deploy', name, 'In acme_sh.deploy, name a script such as synology_dsm.');
 
   const run: DeployStep['run'] = async ({ certificate, hooks }, context) => {
+    // We cannot see what a script would overwrite, and it may be the certificate that visitors get.
+    if ((await import('../copies/existing.ts')).isTrialRun(spec)) {
+      return context.log.warn(`did not run acme.sh's ${label}, since this certificate is only a trial`);
+    }
     const { folderFor } = await import('../../../hooks/acme-sh/folder.ts');
     const { callScript, scriptVariables } = await import('../../../hooks/acme-sh/run.ts');
     // Scripts save their settings in the certificate's .conf, so two targets that shared one would overwrite each other's.
