@@ -10,6 +10,7 @@ const LAYERS = [
   'library',
   'import',
   'diagnosis',
+  'web-servers',
   'config',
   'renewal',
   'monitoring',

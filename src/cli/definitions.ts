@@ -1,5 +1,6 @@
 // Every command and flag, once. The parser, the help, the completions and the man page all follow from these.
 import { SETTING_NAMES, type SettingName, TABLE } from '../config/table.ts';
+import { WEB_SERVERS } from '../web-servers/list.ts';
 
 export interface Flag {
   /** In commander's notation: `-f, --config <file>`. */
@@ -18,6 +19,7 @@ export interface Operand {
 
 export type CommandName =
   | 'init'
+  | 'configure'
   | 'register'
   | 'check'
   | 'renew'
@@ -60,13 +62,23 @@ export const SUMMARY = 'Gets TLS certificates from an ACME CA and keeps them ren
 
 const ONLY: Flag = { spelling: '--only <alias>', about: 'Only this certificate; may be repeated' };
 const REASON: Flag = { spelling: '--reason <reason>', about: 'Why it is revoked, such as keyCompromise or superseded' };
+const REDIRECT: Flag = { spelling: '--redirect', about: 'Have the sites redirect HTTP to HTTPS' };
+const HTTP_PORT: Flag = { spelling: '--http-port <port>', about: 'The port that the CA validates on, if not 80' };
 const RUNNING = ['--config', '--quiet', '--verbose', '--log-format'];
 
 export const COMMANDS: Definition[] = [
   {
     name: 'init',
-    about: 'Write a first config, or print a schedule',
+    about: 'Write a first config; with --now, go all the way',
     flags: [
+      ...Object.keys(WEB_SERVERS).map((name) => ({
+        spelling: `--${name}`,
+        about: `Take the names from ${name}'s sites, and serve them there`,
+      })),
+      { spelling: '--now', about: 'Go on to a served certificate and a schedule; as root, in /etc/acme' },
+      { spelling: '--yes', about: 'Take the defaults in place of asking; this accepts no terms' },
+      REDIRECT,
+      HTTP_PORT,
       {
         spelling: '--duckdns <subdomain>',
         about: 'Set up for this DuckDNS subdomain; the token is read from DUCKDNS_TOKEN',
@@ -75,10 +87,38 @@ export const COMMANDS: Definition[] = [
       { spelling: '--cron', about: 'Print a crontab line' },
       { spelling: '--systemd', about: 'Print a systemd service and timer' },
     ],
-    shows: ['--config', '--domain', '--alias', '--wellknown', '--listen', '--challenge', '--hook', '--contact', '--ca'],
+    shows: [
+      '--config',
+      '--accept-terms',
+      '--domain',
+      '--alias',
+      '--wellknown',
+      '--listen',
+      '--challenge',
+      '--hook',
+      '--contact',
+      '--ca',
+    ],
     examples: [
-      ['init', 'asks a few questions'],
+      ['init --nginx --accept-terms --now', 'as root: HTTPS for the sites of nginx, kept renewed'],
+      ['init --now', 'asks a few questions'],
       ["init --domain example.org --listen :80 --reload 'systemctl reload postfix'", 'asks none'],
+    ],
+  },
+  {
+    name: 'configure',
+    about: 'Set up HTTPS in the sites of nginx or Apache',
+    arguments: [{ spelling: '<server>', choices: Object.keys(WEB_SERVERS) }, { spelling: '[alias...]' }],
+    flags: [
+      { spelling: '--dry-run', about: 'Only show the changes' },
+      { spelling: '--yes', about: 'Make them without asking' },
+      REDIRECT,
+      { spelling: '--undo', about: 'Take our lines out again' },
+    ],
+    shows: ['--config'],
+    examples: [
+      ['configure nginx', 'shows the changes, and asks'],
+      ['configure apache shop --undo', 'only for this certificate'],
     ],
   },
   {
@@ -91,11 +131,7 @@ export const COMMANDS: Definition[] = [
   {
     name: 'check',
     about: 'Find what would make a renewal fail, without ordering',
-    flags: [
-      ONLY,
-      { spelling: '--notify', about: 'Send a test alert to notify_url' },
-      { spelling: '--http-port <port>', about: 'The port that the CA validates on, if not 80' },
-    ],
+    flags: [ONLY, { spelling: '--notify', about: 'Send a test alert to notify_url' }, HTTP_PORT],
     shows: ['--config', '--verbose'],
     examples: [
       ['check', 'after every change to the settings'],

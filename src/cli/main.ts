@@ -10,6 +10,7 @@ import { type Parsed, parse } from './parser.ts';
 /** Only the command that is run gets loaded. Each resolves to its exit status. */
 const IMPLEMENTATIONS: Record<CommandName, () => Promise<{ run(invocation: Invocation): Promise<number> }>> = {
   init: () => import('./commands/init.ts'),
+  configure: () => import('./commands/configure.ts'),
   register: () => import('./commands/register.ts'),
   check: () => import('./commands/check.ts'),
   renew: () => import('./commands/renew.ts'),

@@ -5,6 +5,7 @@ import { explain, invalidInput } from '../base/errors.ts';
 import { SECOND } from '../base/time.ts';
 import { builtInProvider } from '../challenges/dns/providers.ts';
 import { formatAddress } from '../net/address.ts';
+import { CHALLENGE_FOLDER } from '../web-servers/control.ts';
 import { type ConfigValues, combine, GeneratedFile, type Translation } from './model.ts';
 
 export interface TranslatedChallenge extends Translation {
@@ -27,8 +28,6 @@ export function challengeOrTodo(
     return { settings: { challenge }, hooks: [], todos: [todo], isAnswered: false };
   }
 }
-
-const CHALLENGE_FOLDER = '/var/www/acme-challenge';
 
 export const HTTP_HINT = 'Set wellknown to the folder that your web server serves at /.well-known/acme-challenge/.';
 export const DNS_HINT = 'Set dns.provider, or a hook that sets the records; see docs/dns-providers.md.';

@@ -1,4 +1,4 @@
-import { copyFileSync, statSync } from 'node:fs';
+import { copyFileSync, renameSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { parse } from 'yaml';
@@ -182,6 +182,8 @@ describe.each(['plain', "Pi's 100% $HOME folder"])('schedules, for a command and
     const site = await startSite();
     const { home } = site;
     home.write({ [`${folder}/config.yaml`]: home.read('config.yaml'), [`${folder}/domains.txt`]: 'a.test' });
+    site.plant('a.test', -91, -1);
+    renameSync(home.path('certs'), home.path(folder, 'certs'));
     copyFileSync(join(PROJECT, 'dist/acme.cjs'), home.path(folder, 'acme'));
     const result = await home.run(process.execPath, ['acme', 'init', flag], { cwd: home.path(folder) });
     expect(result).toMatchObject(CLEAN);
@@ -210,4 +212,14 @@ describe.each(['plain', "Pi's 100% $HOME folder"])('schedules, for a command and
     const units = ['./acme.service', './acme.timer', './acme.socket'];
     expect(await home.run('systemd-analyze', ['verify', ...units])).toMatchObject({ ...CLEAN, stdout: '' });
   });
+});
+
+test.each([
+  [0.5, /^\d+ [01](,\d+){11} \* \* \* [^\n]+\n$/, /^OnCalendar=\S+ [01](,\d+){11}:\d\d$/m],
+  [1 / 24, /^\d(,\d+){5} \* \* \* \* [^\n]+\n$/, /^OnCalendar=\S+ \*:\d(,\d+){5}$/m],
+])('a certificate that lives for %d days is scheduled often enough', async (days, line, calendar) => {
+  const { home, plant } = await startSite();
+  plant('a.test', 0, days + 0.001);
+  expect((await home.acme(['init', '--cron'])).stdout).toMatch(line);
+  expect((await home.acme(['init', '--systemd'])).stdout).toMatch(calendar);
 });

@@ -1,6 +1,5 @@
 import { chmodSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { parse } from 'yaml';
 import { freePort, installed, start, startPebble, until, workspace } from '../support/index.ts';
 import { recipe, servedBy } from '../support/recipes.ts';
 import { CLEAN } from '../support/site.ts';
@@ -25,7 +24,8 @@ test.skipIf(!installed('nginx', 'pebble'))(
     });
     const args = ['-p', home.folder, '-c', 'nginx.conf', '-e', 'stderr'];
     const reload = `nginx ${args.join(' ')} -s reload 2>&1`;
-    home.config(parse(recipe('nginx.yaml', { ...moved, 'systemctl reload nginx': reload })), pebble.settings);
+    const wellknown = home.path('html/.well-known/acme-challenge');
+    home.config({ domains: ['a.test', 'www.a.test'], wellknown, reload }, pebble.settings);
     const served = () => servedBy(port, 'www.a.test', pebble.rootFile);
 
     expect((await home.run('nginx', [...args, '-t'])).stderr).toContain('cannot load certificate');

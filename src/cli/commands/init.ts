@@ -1,53 +1,69 @@
 import { existsSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { invalidInput } from '../../base/errors.ts';
+import { AcmeError, codeOf, invalidInput } from '../../base/errors.ts';
 import { locate } from '../../config/locate.ts';
 import { quote } from '../../hooks/shell.ts';
 import { findTrees } from '../../import/find.ts';
-import { type Answers, duckDnsToken, needsDnsProvider } from '../init/answers.ts';
-import { type Places, placesFor, writeSetUp } from '../init/files.ts';
-import { answersFromFlags, settingsFromFlags } from '../init/flags.ts';
-import { askAll, askForReload, askForToken } from '../init/questions.ts';
-import { cronLine, systemdUnits } from '../init/schedules.ts';
+import { type Answers, needsDnsProvider } from '../init/answers.ts';
+import { fillToken, type Places, placesFor, refuseExisting, refuseOtherAnswers, writeSetUp } from '../init/files.ts';
+import { flaggedAnswers, hasNames } from '../init/flags.ts';
+import { jobFor } from '../init/job.ts';
+import { finishSetUp } from '../init/now.ts';
+import { findToken, gatherAnswers } from '../init/questions.ts';
+import { cronLine, PACKAGE_CONFIG, systemdUnits } from '../init/schedules.ts';
+import { chooseServer, serverFlags } from '../init/web-server.ts';
 import type { Invocation } from '../invocation.ts';
+import { canAsk } from '../prompt.ts';
 import { print } from '../streams.ts';
 
 export async function run(invocation: Invocation): Promise<number> {
   const given = invocation.value('--config');
-  const hasNames = invocation.has('--duckdns') || invocation.has('--domain');
+  const isNow = invocation.has('--now');
   const schedule = invocation.has('--systemd') ? systemdUnits : invocation.has('--cron') ? cronLine : undefined;
-  if (schedule && !hasNames) {
-    const file = existingConfig(given);
-    if (!given && dirname(file) !== process.cwd()) {
-      invocation.context.log.warn(
-        `there is no config in this folder, so this schedules ${file}; --config names another`,
-      );
-    }
-    print(schedule(file));
+  if (schedule && isNow) throw invalidInput('--now sets up the schedule itself', 'Leave out --cron and --systemd.');
+  if (schedule && !hasNames(invocation) && serverFlags(invocation).length === 0) {
+    print(schedule(await jobFor(configToSchedule(invocation), invocation.context)));
     return 0;
   }
+  if (!isNow && invocation.has('--redirect')) throw invalidInput('--redirect needs --now');
 
-  const places = placesFor(given ?? 'config.yaml');
-  const isInteractive = process.stdin.isTTY && process.stdout.isTTY;
-  offerImport(given);
-  if (!hasNames && !isInteractive) {
-    throw invalidInput(
-      'there is no terminal to ask questions on',
-      'Use --duckdns SUBDOMAIN, or --domain NAMES with --wellknown FOLDER or --listen :80.',
-    );
+  const isSystemWide = isNow && process.getuid?.() === 0;
+  const places = placesFor(
+    given ?? ((isNow && process.env.ACME_CONFIG) || (isSystemWide ? PACKAGE_CONFIG : 'config.yaml')),
+  );
+  const isResumed = isNow && existsSync(places.config);
+  if (!isResumed) {
+    refuseExisting(places);
+    offerImport(given);
   }
-  const settings = settingsFromFlags(invocation);
-  const findToken = async (): Promise<string> => {
-    if (existsSync(places.token)) return '';
-    return duckDnsToken(process.env.DUCKDNS_TOKEN ?? '', 'DUCKDNS_TOKEN') || (isInteractive ? askForToken() : '');
-  };
-  let answers = await (hasNames ? answersFromFlags(invocation, settings, findToken) : askAll(settings, findToken));
-  if (isInteractive && !invocation.has('--reload') && !settings.hook) answers = await askForReload(answers);
-  const lacksToken = answers.token === '' && !existsSync(places.token);
-  writeSetUp(places, answers);
+  const mayAsk = canAsk() && !invocation.has('--yes');
+  const control = await chooseServer(invocation, mayAsk && isNow && !isResumed);
+  if (!given) warnOfOtherConfig(places, invocation);
 
+  if (isResumed) {
+    refuseOtherAnswers(places, flaggedAnswers(invocation));
+    print(`Going on with ${places.config}`);
+    if (existsSync(places.token)) fillToken(places, await findToken(places, canAsk(), { replacesEmpty: true }));
+    return finishSetUp(invocation, places, control);
+  }
+  const answers = await gatherAnswers(invocation, places, control, mayAsk).catch((error: unknown) => {
+    throw codeOf(error) === 'aborted' ? new AcmeError('aborted', 'interrupted; nothing was written') : error;
+  });
+  const lacksToken = answers.token === '' && !existsSync(places.token);
+  await writeSetUp(places, answers);
   if (lacksToken) print(`\nPut your token, from the top of duckdns.org, into ${places.token}`);
-  printNextSteps(given ? `acme --config ${quote(places.config)}` : 'acme', places, answers, schedule?.(places.config));
+  printGaps(places, answers);
+  if (isNow) return finishSetUp(invocation, places, control);
+
+  const acme = given ? `acme --config ${quote(places.config)}` : 'acme';
+  if (control) {
+    const flags = `--${control.server.name} --accept-terms --now --config ${quote(places.config)}`;
+    print(`\nNext, to get the certificate, serve it and keep it renewed:\n  sudo acme init ${flags}`);
+  } else {
+    print(`\nNext:\n  ${acme} register --accept-terms\n  ${acme} check\n  ${acme} renew`);
+    if (!schedule) print(`  ${acme} init --cron    # prints the line for "crontab -e"`);
+  }
+  if (schedule) print(`\n${schedule(await jobFor(places.config, invocation.context))}`);
   return 0;
 }
 
@@ -59,22 +75,37 @@ function offerImport(given: string | undefined): void {
   }
 }
 
-function existingConfig(given: string | undefined): string {
-  const { file } = locate({ file: given, env: process.env, cwd: process.cwd(), program: process.argv[1] ?? '' });
-  if (file && existsSync(file)) return file;
-  throw invalidInput(
-    file ? `${file} does not exist` : 'there is no config file to schedule',
-    'Run "acme init" first, or name one with --config.',
+function findConfig(given?: string): string | undefined {
+  return locate({ file: given, env: process.env, cwd: process.cwd(), program: process.argv[1] ?? '' }).file;
+}
+
+/** The one in /etc/acme hides dehydrated's from a cron line without --config, and one in this folder hides that. */
+function warnOfOtherConfig({ config }: Places, { context }: Invocation): void {
+  const other = findConfig();
+  if (config !== PACKAGE_CONFIG || other === undefined || other === config) return;
+  context.log.warn(
+    `this sets up ${config}, and leaves ${other} alone. With two configs, give every acme command and cron line its --config.`,
   );
 }
 
-function printNextSteps(acme: string, places: Places, answers: Answers, schedule: string | undefined): void {
-  if (needsDnsProvider(answers))
-    print(`\nSet dns.provider and its settings in ${places.config}; see docs/dns-providers.md.`);
-  if (!answers.settings.reload && !answers.settings.hook) {
-    print(`\nNo reload is set, so your services will keep the old certificate after a renewal. Add a line such as
-"reload: systemctl reload nginx" to ${places.config}, and try it with "acme deploy".`);
+function configToSchedule(invocation: Invocation): string {
+  const given = invocation.value('--config');
+  const file = findConfig(given);
+  if (!file || !existsSync(file)) {
+    throw invalidInput(
+      file ? `${file} does not exist` : 'there is no config file to schedule',
+      'Run "acme init" first, or name one with --config.',
+    );
   }
-  print(`\nNext:\n  ${acme} register --accept-terms\n  ${acme} check\n  ${acme} renew`);
-  print(schedule ? `\n${schedule}` : `  ${acme} init --cron    # prints the line for "crontab -e"`);
+  if (!given && dirname(file) !== process.cwd()) {
+    invocation.context.log.warn(`there is no config in this folder, so this schedules ${file}; --config names another`);
+  }
+  return file;
+}
+
+function printGaps({ config }: Places, answers: Answers): void {
+  if (needsDnsProvider(answers)) print(`\nSet dns.provider and its settings in ${config}; see docs/dns-providers.md.`);
+  if (answers.settings.reload || answers.settings.hook) return;
+  print(`\nNo reload is set, so your services will keep the old certificate after a renewal. Add a line such as
+"reload: systemctl reload nginx" to ${config}, and try it with "acme deploy".`);
 }

@@ -13,15 +13,16 @@ export interface Answers {
   /** Present for a DuckDNS set-up; empty if it is in its file already, or the user has yet to supply it. */
   token?: string;
   settings: Written;
+  /** The sections of config.yaml, by alias. */
+  certificates?: Record<string, { served_at: readonly (number | string)[] }>;
 }
 
 const TOKEN = /[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}/i;
 
-export type FindToken = () => Promise<string>;
-
 export function duckDnsAnswers(line: string, settings: Written, where: string): Answers {
   const { challenge = 'dns-01' } = settings;
-  if (isDnsChallenge(String(challenge))) return { domains: checkedLines(line, String(challenge), where), settings };
+  if (isDnsChallenge(String(challenge)))
+    return { domains: checkedLines(line, String(challenge), where), settings, token: '' };
   throw invalidInput(`DuckDNS is set up with dns-01, not ${challenge}`, 'Leave --challenge out, or use only --domain.');
 }
 

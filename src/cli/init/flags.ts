@@ -6,13 +6,19 @@ import { allOf } from '../../config/load.ts';
 import { unmetRequirements } from '../../config/requirements.ts';
 import { SETTING_NAMES, TABLE } from '../../config/table.ts';
 import type { Invocation } from '../invocation.ts';
-import { type Answers, duckDnsAnswers, duckDnsLine, type FindToken, plainAnswers, type Written } from './answers.ts';
+import { type Answers, duckDnsAnswers, duckDnsLine, plainAnswers, type Written } from './answers.ts';
 
-export async function answersFromFlags(
-  invocation: Invocation,
-  settings: Written,
-  findToken: FindToken,
-): Promise<Answers> {
+export function hasNames(invocation: Invocation): boolean {
+  return invocation.has('--duckdns') || invocation.has('--domain');
+}
+
+/** Just what the flags say, with no defaults. */
+export function flaggedAnswers(invocation: Invocation): Answers {
+  const settings = settingsFromFlags(invocation);
+  return hasNames(invocation) ? { ...answersFromFlags(invocation, settings), settings } : { domains: '', settings };
+}
+
+export function answersFromFlags(invocation: Invocation, settings: Written): Answers {
   const subdomain = invocation.value('--duckdns');
   const { domains: names, alias = [] } = invocation.parsed.settings;
   if (alias.length > 0 && names?.some((text) => text.includes(';'))) {
@@ -22,8 +28,7 @@ export async function answersFromFlags(
     );
   }
   const domains = [names?.join(' ') ?? duckDnsLine(subdomain ?? ''), ...alias.slice(-1)].join(' > ');
-  if (subdomain === undefined) return plainAnswers(domains, settings, '--domain');
-  return { ...duckDnsAnswers(domains, settings, '--domain'), token: await findToken() };
+  return (subdomain === undefined ? plainAnswers : duckDnsAnswers)(domains, settings, '--domain');
 }
 
 /** Each setting given as a flag, checked and with its paths made absolute. */

@@ -1,65 +1,90 @@
+// Gathers what a first set-up needs: from flags, then from the web server, and what is still open from the user.
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
-import { createInterface } from 'node:readline/promises';
-import { Writable } from 'node:stream';
-import { AcmeError, explain, invalidInput } from '../../base/errors.ts';
+import { AcmeError, invalidInput } from '../../base/errors.ts';
+import { readText } from '../../base/fs/disk.ts';
 import { path } from '../../config/types.ts';
-import { print, write } from '../streams.ts';
-import {
-  type Answers,
-  duckDnsAnswers,
-  duckDnsLine,
-  duckDnsToken,
-  type FindToken,
-  plainAnswers,
-  type Written,
-} from './answers.ts';
+import type { ServerControl } from '../../web-servers/control.ts';
+import type { Invocation } from '../invocation.ts';
+import { ask, canAsk } from '../prompt.ts';
+import { print } from '../streams.ts';
+import { type Answers, duckDnsAnswers, duckDnsLine, duckDnsToken, plainAnswers, type Written } from './answers.ts';
+import type { Places } from './files.ts';
+import { answersFromFlags, hasNames, settingsFromFlags } from './flags.ts';
+import { namesIn, serverSettings, withServedAt } from './web-server.ts';
 
-/** Asks until `read` accepts the answer. */
-async function ask<T>(question: string, read: (answer: string) => T, isSecret = false): Promise<T> {
-  for (;;) {
-    // Readline echoes through its output, so a secret is typed into one that goes nowhere.
-    const output = isSecret ? new Writable({ write: (_chunk, _encoding, done) => done() }) : process.stdout;
-    const lines = createInterface({ input: process.stdin, output, terminal: true });
-    const closed = new Promise<undefined>((resolve) => lines.once('close', () => resolve(undefined)));
-    if (isSecret) write(1, question);
-    const answer = await Promise.race([lines.question(question).catch(() => undefined), closed]);
-    lines.close();
-    if (isSecret || answer === undefined) write(1, '\n');
-    if (answer === undefined) throw new AcmeError('aborted', 'interrupted; nothing was written');
-    try {
-      return read(answer.trim());
-    } catch (error) {
-      print(explain(error));
-    }
+/** Without `mayAsk`, only what has no default is asked, and only at a terminal. */
+export async function gatherAnswers(
+  invocation: Invocation,
+  places: Places,
+  control: ServerControl | undefined,
+  mayAsk: boolean,
+): Promise<Answers> {
+  const proposal = control && !hasNames(invocation) ? namesIn(control) : '';
+  if (!hasNames(invocation) && !proposal && !canAsk()) throw lackOfNames(control);
+  const flagged = settingsFromFlags(invocation);
+  const settings = control ? serverSettings(control, flagged) : flagged;
+
+  let answers: Answers;
+  if (proposal)
+    print(`${control?.server.title}'s sites need these certificates:\n  ${proposal.replaceAll('; ', '\n  ')}`);
+  if (hasNames(invocation)) answers = answersFromFlags(invocation, settings);
+  else if (proposal && !mayAsk) answers = plainAnswers(proposal, settings, 'the names of the sites');
+  else answers = await askForNames(settings, proposal);
+
+  if (answers.token !== undefined) {
+    answers.token = await findToken(places, canAsk());
+    // DuckDNS proves a name by a record, so the folder would have no use.
+    if (!flagged.wellknown) delete answers.settings.wellknown;
   }
-}
-
-export function askForToken(): Promise<string> {
-  return ask('Your token, from the top of duckdns.org (it is not shown): ', (text) => duckDnsToken(text, 'that'), true);
-}
-
-/** Asks only what the flags, given as `flagged`, leave open. */
-export async function askAll(flagged: Written, findToken: FindToken): Promise<Answers> {
-  const answers = await ask('Your DuckDNS subdomain, or the names of your certificate: ', (answer): Answers => {
-    const isDuckDns = /^[^.:;\s]+(\.duckdns\.org\.?)?$/i.test(answer);
-    if (!isDuckDns) return plainAnswers(answer, flagged, 'that answer');
-    return { ...duckDnsAnswers(duckDnsLine(answer), flagged, 'that answer'), token: '' };
-  });
-  if (answers.token !== undefined) answers.token = await findToken();
-  if (answers.settings.listen === ':80' && !flagged.listen) {
+  if (mayAsk && !hasNames(invocation) && answers.settings.listen === ':80' && !flagged.listen) {
     const wellknown = await ask(
       "Your web server's root folder, or nothing to answer on port 80 ourselves: ",
       belowRoot,
     );
     if (wellknown) answers.settings = { ...flagged, wellknown };
   }
-  return answers;
+  if (mayAsk && !control && !invocation.has('--reload') && !settings.hook) {
+    const reload = await ask('The command that makes your services load a new certificate, if any: ', String);
+    if (reload) answers.settings = { ...answers.settings, reload };
+  }
+  return control ? withServedAt(answers, control) : answers;
 }
 
-export async function askForReload(answers: Answers): Promise<Answers> {
-  const reload = await ask('The command that makes your services load a new certificate, if any: ', String);
-  return reload ? { ...answers, settings: { ...answers.settings, reload } } : answers;
+/** Empty if its file has one, or the user has yet to supply it. */
+export async function findToken(places: Places, mayAsk: boolean, { replacesEmpty = false } = {}): Promise<string> {
+  const stored = readText(places.token);
+  if (stored !== undefined && (stored.trim() || !replacesEmpty)) return '';
+  const token = duckDnsToken(process.env.DUCKDNS_TOKEN ?? '', 'DUCKDNS_TOKEN');
+  if (token || !mayAsk) return token;
+  const question = 'Your token, from the top of duckdns.org (it is not shown): ';
+  return ask(question, (text) => duckDnsToken(text, 'that'), { isSecret: true });
+}
+
+function lackOfNames(control: ServerControl | undefined): AcmeError {
+  if (control) {
+    const message = `no site of ${control.server.title} has a public name, so nothing was written`;
+    return new AcmeError('system', message, { hint: 'Add --domain NAMES or --duckdns SUBDOMAIN.' });
+  }
+  return invalidInput(
+    'there is no terminal to ask questions on',
+    'Use --nginx, --apache, --duckdns SUBDOMAIN, or --domain NAMES with --wellknown FOLDER or --listen :80.',
+  );
+}
+
+function askForNames(settings: Written, proposal: string): Promise<Answers> {
+  const question = proposal
+    ? 'Press Enter for these, or give other names (";" begins another certificate): '
+    : 'Your DuckDNS subdomain, or the names of your certificate: ';
+  return ask(question, (answer): Answers => {
+    // Whoever answers "y" to the list does not mean y.duckdns.org.
+    if (proposal && /^(y|yes)?$/i.test(answer)) return plainAnswers(proposal, settings, 'the names of the sites');
+    const isDuckDns = (proposal ? /^[^.:;\s]+\.duckdns\.org\.?$/i : /^[^.:;\s]+(\.duckdns\.org\.?)?$/i).test(answer);
+    if (isDuckDns) return duckDnsAnswers(duckDnsLine(answer), settings, 'that answer');
+    if (proposal && !/[.:]/.test(answer))
+      throw invalidInput('Give whole names, such as example.org, or stop with Ctrl-C.');
+    return plainAnswers(answer, settings, 'that answer');
+  });
 }
 
 function belowRoot(answer: string): string | undefined {

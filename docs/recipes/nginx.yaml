@@ -1,3 +1,0 @@
-domains: [example.org, www.example.org]
-wellknown: /var/www/html/.well-known/acme-challenge
-reload: systemctl reload nginx
