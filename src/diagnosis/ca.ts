@@ -8,7 +8,7 @@ import type { Transport } from '../acme/transport.ts';
 import type { Context } from '../base/context.ts';
 import { AcmeError, invalidInput } from '../base/errors.ts';
 import { readKey } from '../pki/keys.ts';
-import { accountNameOf, describeTrouble, refuseIfDeactivated, urlAt } from '../renewal/issue/account.ts';
+import { accountNameOf, accountUrlAt, explainRefusedAccount, refuseIfDeactivated } from '../renewal/issue/account.ts';
 import { fallbackOf } from '../renewal/issue/other-cas.ts';
 import type { Services } from '../renewal/services.ts';
 import type { CertificateSpec, Target } from '../renewal/settings.ts';
@@ -84,11 +84,11 @@ async function checkAccount(check: AccountCheck, list: Checklist, context: Conte
   }
   const key = readKey(stored.key, stored.keyFile);
   if (!transport || !directory) return undefined;
-  const url = urlAt(directory, stored);
+  const url = accountUrlAt(directory, stored);
   const found = await lookUpAccount(transport, key, context, { isExpected: url !== undefined });
   if (typeof found === 'string') {
     checkRegistration(check, directory, list);
-    list.warn(subject, `${describeTrouble(found, stored.keyFile, settings)}; the next renewal registers anew`);
+    list.warn(subject, `${explainRefusedAccount(found, stored.keyFile, settings)}; the next renewal registers anew`);
     return undefined;
   }
   if (url && url !== found.url)

@@ -33,7 +33,7 @@ export function publisher(
 }
 
 /** Gives a certificate that has no files a self-signed set, so that a server can start. Being self-signed makes it due. */
-export async function placeHolder(
+export async function writePlaceholder(
   spec: CertificateSpec<KeySettings & FormatSettings>,
   folder: CertificateFolder,
   context: Context,

@@ -3,7 +3,7 @@ import { throwIfAborted } from '../../base/errors.ts';
 import { installCopies } from '../../renewal/deploy/copies/install.ts';
 import { updateFormats } from '../../renewal/deploy/formats.ts';
 import { inspect } from '../../renewal/planner.ts';
-import { placeHolder } from '../../renewal/publish.ts';
+import { writePlaceholder } from '../../renewal/publish.ts';
 import { Report } from '../../renewal/report/report.ts';
 import type { Result } from '../../renewal/result.ts';
 import { forEachCertificate } from '../../renewal/run/batch.ts';
@@ -27,7 +27,7 @@ async function bootstrap(spec: CertificateSpec, store: Store, context: Context):
   const certificate = await store.open(spec.alias, spec.settings, context, spec.ca.directoryUrl);
   const { folder } = certificate;
   if ((await inspect(spec, certificate)) === 'missing') {
-    await placeHolder(spec, folder, context);
+    await writePlaceholder(spec, folder, context);
     await inspect(spec, certificate);
     // No server runs yet, so none is owed a reload.
     if (spec.settings.install.length > 0) await installCopies(spec, certificate, async () => {}, context);

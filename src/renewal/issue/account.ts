@@ -76,7 +76,7 @@ async function openAccount(opening: Opening, context: Context): Promise<OpenAcco
   if (stored.key === undefined) return register(opening, undefined, context);
 
   const key = readKey(stored.key, stored.keyFile);
-  const url = urlAt(await transport.directory(context), stored);
+  const url = accountUrlAt(await transport.directory(context), stored);
   if (url && !verify) {
     transport.prefetchNonce(context);
     return { transport, key, url, created: false };
@@ -89,19 +89,19 @@ async function openAccount(opening: Opening, context: Context): Promise<OpenAcco
     return { transport, key, url: found.url, created: false };
   }
   if (url || found === 'closed') {
-    const trouble = describeTrouble(found, stored.keyFile, settings);
+    const trouble = explainRefusedAccount(found, stored.keyFile, settings);
     context.log.warn(`${trouble}; registering ${found === 'closed' ? 'a new one' : 'it again'}`);
   }
   // A CA never takes the key of a closed account again.
   return register(opening, found === 'closed' ? undefined : key, context);
 }
 
-/** A folder that is shared with OLDCA may hold the address that the account has there. */
-export function urlAt({ newAccount }: Directory, { url }: Pick<StoredAccount, 'url'>): string | undefined {
+/** The stored URL, if it is at this CA. A folder that is shared with OLDCA may hold the old CA's. */
+export function accountUrlAt({ newAccount }: Directory, { url }: Pick<StoredAccount, 'url'>): string | undefined {
   return url && new URL(url).origin === new URL(newAccount).origin ? url : undefined;
 }
 
-/** What was deactivated from here was meant to stop, so it is not mended. */
+/** The user deactivated this account with our own command, so no new one is registered behind their back. */
 export function refuseIfDeactivated({
   isDeactivated,
   keyFile,
@@ -116,7 +116,7 @@ export function refuseIfDeactivated({
 }
 
 /** Says why the CA refuses a stored account. Throws that, with what to do, unless the settings let us register anew. */
-export function describeTrouble(
+export function explainRefusedAccount(
   found: 'unknown' | 'closed',
   keyFile: string,
   { acceptTerms, accountKey }: Pick<AccountSettings, 'acceptTerms' | 'accountKey'>,
@@ -129,7 +129,7 @@ export function describeTrouble(
   throw new AcmeError('no-account', message, { hint: HOW_TO_REGISTER });
 }
 
-/** Without `existing`, it makes a key. One that is stored is then set aside, once nothing else is missing. */
+/** Without `existing`, it makes a key. A stored key is set aside only when the terms and the binding are at hand. */
 async function register(opening: Opening, existing: KeyObject | undefined, context: Context): Promise<OpenAccount> {
   const { settings, stored, transport } = opening;
   if (!settings.acceptTerms) {

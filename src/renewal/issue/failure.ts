@@ -8,7 +8,7 @@ import { type FailedTry, failureAfter, failureWithoutPause, latestRetry } from '
 import { OverBudget } from './budget.ts';
 
 /** These are mended outside the settings, so the next run may try at once. */
-const LOCAL: ErrorCode[] = ['invalid-input', 'no-account', 'system', 'wrong-clock', 'locked'];
+const LOCAL_FAULTS: ErrorCode[] = ['invalid-input', 'no-account', 'system', 'wrong-clock', 'locked'];
 
 /** What the orders for one certificate have come to so far in this run. */
 export interface Tally {
@@ -23,7 +23,7 @@ export interface Tally {
 
 export const newTally = (): Tally => ({ ordersPlaced: 0, failedDomains: new Set() });
 
-/** Undefined for an interrupt, which says nothing of the next try. */
+/** The failure to store. An interrupt gets none, since it is no reason to hold the next try back. */
 export function failureOf(
   error: AcmeError,
   tally: Tally,
@@ -35,7 +35,7 @@ export function failureOf(
   const [at, message] = [clock.now(), log.describe(error)];
   // An order that is stored will be finished, not placed again.
   const hasWastedOrder = tally.ordersPlaced > 0 && !state.order;
-  const isLocal = LOCAL.includes(error.code) || isProblem(error, 'accountDoesNotExist');
+  const isLocal = LOCAL_FAULTS.includes(error.code) || isProblem(error, 'accountDoesNotExist');
   if (isLocal && !hasWastedOrder && !tally.ranBeforeOrder) return failureWithoutPause(state, at, message);
   const isCostly =
     tally.ordersPlaced > 0 || !!tally.ranBeforeOrder || (error.problem !== undefined && !isTransient(error));
@@ -43,7 +43,7 @@ export function failureOf(
   return failureAfter(state, { ...rest, at, message, isCostly, notBefore });
 }
 
-/** A DNS service's Retry-After, or the budget's, only lengthens our own pause, so that changed settings lift it. */
+/** The CA's own Retry-After. A DNS service's or the budget's only lengthens our back-off, which changed settings lift. */
 export function retryAfterOf(
   { code, retryAt }: AcmeError,
   { hasSolverFailed }: Tally,
@@ -55,7 +55,7 @@ export function retryAfterOf(
   return Math.min(retryAt.getTime(), code === 'timeout' ? latestRetry(now, state) : Infinity);
 }
 
-/** It is down or limits us, which another CA may not. */
+/** Whether the CA is down or limits us, so that the fallback CA is worth asking. */
 export function isCaUnavailable(error: unknown, { hasSolverFailed }: Tally): boolean {
   if (error instanceof OverBudget) return error.excess.isOnlyAtThisCa === true;
   if (!(error instanceof AcmeError) || hasSolverFailed) return false;

@@ -88,13 +88,13 @@ async function obtain(
   await orderSkippingFailures(spec.names, order, isEnough, tally, context);
 }
 
-/** A routine renewal comes late in life. Only one that does not could be the start of a loop. */
+/** If the CA wants a young certificate replaced, it may want the next one replaced too, so the plan has to know. */
 function isYoung({ inspection }: State, now: number): boolean {
   const { notBefore = 0, notAfter = 0 } = inspection?.facts ?? {};
   return now < notBefore + (notAfter - notBefore) / 3;
 }
 
-/** Fewer names beat a lapse, and a name that has come back need not wait for the others. */
+/** A certificate for only these names is better than one that expires, or than one that lacks a name which works again. */
 function isWorthHaving(names: string[], { trigger, isUrgent }: Plan, { live, order }: State): boolean {
   if (order || trigger === 'missing' || trigger === 'placeholder') return false;
   const served = live?.origin.names ?? [];

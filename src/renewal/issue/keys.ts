@@ -18,7 +18,7 @@ export function csrFor(names: readonly string[], key: string, settings: KeySetti
   return createCsr(readKey(key), names, { subject, mustStaple });
 }
 
-/** The key for the next certificate: the live one if it is to be kept, the one kept ready, or a new one. */
+/** The key for the next certificate: the live one if it is to be kept, the rollover key, or a new one. */
 export async function nextKey(choice: KeyChoice, folder: CertificateFolder, typeChanged: boolean): Promise<string> {
   const { keyRenew, keyRollover } = choice.settings;
   const live = usableKey(folder, 'privkey.pem');
@@ -27,7 +27,7 @@ export async function nextKey(choice: KeyChoice, folder: CertificateFolder, type
   return ready && ready !== live && isOfWantedType(ready, choice) ? ready : newKey(choice.settings);
 }
 
-/** Once the key kept ready has gone live, readies another; with rollover off, removes it. */
+/** Makes a new rollover key once the last has gone live. With `key_rollover` off, it removes the key. */
 export async function refreshRolloverKey(choice: KeyChoice, certificate: StoredCertificate): Promise<void> {
   const { keyRenew, keyRollover } = choice.settings;
   const { folder } = certificate;

@@ -9,8 +9,8 @@ import type { OwedCommand, RunLog } from '../../store/runs.ts';
 import type { Result } from '../result.ts';
 import type { OrderSettings } from '../settings.ts';
 
-/** A certificate, or the config as a whole. */
-interface Holder {
+/** Where such commands are set: on a certificate, or on the config as a whole. */
+interface Source {
   alias?: string;
   names?: readonly string[];
   settings: Pick<OrderSettings, 'beforeOrder' | 'afterOrder'>;
@@ -19,27 +19,31 @@ interface Holder {
 /** Each distinct command runs once, however many certificates have it. */
 export class OrderCommands {
   readonly #shell: Pick<Hooks, 'runShell'>;
-  readonly #log: Pick<RunLog, 'owedCommands' | 'saveOwedCommands'>;
-  readonly #call: string;
+  readonly #runLog: Pick<RunLog, 'owedCommands' | 'saveOwedCommands'>;
+  readonly #jobId: string;
   /** What earlier runs owed, before this one added to it. */
   #inherited: OwedCommand[] | undefined;
   readonly #begun = new Map<string, Promise<void>>();
-  /** This run's, which stand even if they could not be stored. */
+  /** What this run owes. It is kept here too, so that a full disk does not leave a service stopped. */
   readonly #debts: OwedCommand[] = [];
 
-  /** `call` tells our debts from those of another job that shares the folder. */
-  constructor(shell: Pick<Hooks, 'runShell'>, log: Pick<RunLog, 'owedCommands' | 'saveOwedCommands'>, call: string) {
+  /** `jobId` tells what this job owes from what another one in the same folder does. */
+  constructor(
+    shell: Pick<Hooks, 'runShell'>,
+    runLog: Pick<RunLog, 'owedCommands' | 'saveOwedCommands'>,
+    jobId: string,
+  ) {
     this.#shell = shell;
-    this.#log = log;
-    this.#call = call;
+    this.#runLog = runLog;
+    this.#jobId = jobId;
   }
 
-  /** The debt is stored first, so that the run after a kill pays it. */
-  async before({ alias = '', settings: { beforeOrder, afterOrder } }: Holder, context: Context): Promise<void> {
+  /** `after_order` is stored as owed first, so that if we are killed, the next run starts the service again. */
+  async before({ alias = '', settings: { beforeOrder, afterOrder } }: Source, context: Context): Promise<void> {
     if (afterOrder) {
-      this.#inherited ??= this.#log.owedCommands();
+      this.#inherited ??= this.#runLog.owedCommands();
       await cached(this.#begun, `after ${afterOrder}`, () => {
-        const debt = { checksum: checksumOf(afterOrder), call: this.#call, alias };
+        const debt = { checksum: checksumOf(afterOrder), call: this.#jobId, alias };
         this.#debts.push(debt);
         return this.#store((owed) => [...owed.filter(({ checksum }) => checksum !== debt.checksum), debt], context);
       });
@@ -51,27 +55,27 @@ export class OrderCommands {
     }
   }
 
-  /** Those of these `after_order` commands that this run or an earlier one has yet to see through. */
-  owed(holders: readonly Holder[]): string[] {
-    const debts = [...this.#log.owedCommands(), ...this.#debts];
-    return [...new Set(debts.flatMap((debt) => this.#commandFor(debt, holders) ?? []))];
+  /** The `after_order` commands that this run or an earlier one still has to run. */
+  owed(sources: readonly Source[]): string[] {
+    const debts = [...this.#runLog.owedCommands(), ...this.#debts];
+    return [...new Set(debts.flatMap((debt) => this.#commandFor(debt, sources) ?? []))];
   }
 
   /**
    * Runs what this run or an earlier one owes, even after an interrupt, and returns the failures. A command that
    * fails stays owed. Only a command in today's settings is run, since the store may be another user's.
    */
-  async after(holders: readonly Holder[], context: Context, results: readonly Result[] = []): Promise<AcmeError[]> {
+  async after(sources: readonly Source[], context: Context, results: readonly Result[] = []): Promise<AcmeError[]> {
     const failures: AcmeError[] = [];
-    for (const command of this.owed(holders)) {
+    for (const command of this.owed(sources)) {
       try {
         await this.#shell.runShell(
           'after_order',
           command,
           uninterruptible(context),
-          this.#variablesFor(command, holders, results),
+          this.#variablesFor(command, sources, results),
         );
-        await this.#store((owed) => owed.filter((debt) => this.#commandFor(debt, holders) !== command), context);
+        await this.#store((owed) => owed.filter((debt) => this.#commandFor(debt, sources) !== command), context);
       } catch (error) {
         failures.push(toAcmeError(error));
       }
@@ -79,11 +83,11 @@ export class OrderCommands {
     return failures;
   }
 
-  /** Given all of a config's holders, throws once if it owes a command that none of them has any more. */
-  async writeOffLost(holders: readonly Holder[], context: Context): Promise<void> {
-    const isLost = (debt: OwedCommand): boolean => debt.call === this.#call && !this.#commandFor(debt, holders);
-    if (!this.#log.owedCommands().some(isLost)) return;
-    await this.#store((owed) => owed.filter((debt) => !isLost(debt)), context);
+  /** Throws, once, if an owed command has been taken out of the settings. It must be given all of a config's sources. */
+  async forgetRemoved(sources: readonly Source[], context: Context): Promise<void> {
+    const isRemoved = (debt: OwedCommand): boolean => debt.call === this.#jobId && !this.#commandFor(debt, sources);
+    if (!this.#runLog.owedCommands().some(isRemoved)) return;
+    await this.#store((owed) => owed.filter((debt) => !isRemoved(debt)), context);
     throw new AcmeError('hook-failed', 'an after_order command never passed, and is no longer in the settings', {
       hint: 'See whether a service that before_order stopped is running.',
     });
@@ -93,13 +97,13 @@ export class OrderCommands {
    * What certbot gives a post hook. We do not know what an earlier run renewed, so a command that it left owed is told
    * of all certificates that have that command: a needless reload is better than a missed one.
    */
-  #variablesFor(command: string, holders: readonly Holder[], results: readonly Result[]): Record<string, string> {
-    const inherited = this.#inherited ?? this.#log.owedCommands();
-    const isLate = inherited.some((debt) => this.#commandFor(debt, holders) === command);
+  #variablesFor(command: string, sources: readonly Source[], results: readonly Result[]): Record<string, string> {
+    const inherited = this.#inherited ?? this.#runLog.owedCommands();
+    const isLate = inherited.some((debt) => this.#commandFor(debt, sources) === command);
     const byAlias = new Map(results.map((result) => [result.alias, result]));
-    const namesOf = (isChosen: (holder: Holder, result?: Result) => boolean): string =>
-      holders
-        .flatMap((holder) => (isChosen(holder, byAlias.get(holder.alias ?? '')) ? (holder.names ?? []) : []))
+    const namesOf = (isChosen: (source: Source, result?: Result) => boolean): string =>
+      sources
+        .flatMap((source) => (isChosen(source, byAlias.get(source.alias ?? '')) ? (source.names ?? []) : []))
         .join(' ')
         // The kernel refuses to start a program with a variable of 128 KiB.
         .replace(/^(.{100000}\S*) .*/, '$1');
@@ -111,14 +115,14 @@ export class OrderCommands {
     };
   }
 
-  /** A command that failed may have been corrected since. */
-  #commandFor({ checksum, call, alias }: OwedCommand, holders: readonly Holder[]): string | undefined {
-    const same = holders.find(({ settings: { afterOrder } }) => afterOrder && checksumOf(afterOrder) === checksum);
-    const corrected = call === this.#call ? holders.find((holder) => holder.alias === alias) : undefined;
+  /** Today's command for an owed one: the same, or else its certificate's, since the user may have corrected it. */
+  #commandFor({ checksum, call, alias }: OwedCommand, sources: readonly Source[]): string | undefined {
+    const same = sources.find(({ settings: { afterOrder } }) => afterOrder && checksumOf(afterOrder) === checksum);
+    const corrected = call === this.#jobId ? sources.find((source) => source.alias === alias) : undefined;
     return (same ?? corrected)?.settings.afterOrder;
   }
 
   async #store(change: (owed: OwedCommand[]) => OwedCommand[], { log }: Context): Promise<void> {
-    await this.#log.saveOwedCommands(change).catch((error: unknown) => log.warn(log.describe(error)));
+    await this.#runLog.saveOwedCommands(change).catch((error: unknown) => log.warn(log.describe(error)));
   }
 }

@@ -49,7 +49,8 @@ function isBlamed(name: string, error: AcmeError, { failedDomains }: Tally): boo
   return [problem, ...(problem?.subproblems ?? [])].some((part) => part?.identifier?.value === name);
 }
 
-/** Of a single name, Let's Encrypt gives no subproblem, only a sentence. A later name in that is its CAA record's. */
+/** If only one name is refused, Let's Encrypt names it in a sentence and gives no subproblem. Only the first name in
+ * that counts, since a later one is where the CAA record was found. */
 function firstNamedBy(error: AcmeError, names: readonly string[]): string | undefined {
   if (!isProblem(error, 'rejectedIdentifier', 'caa')) return undefined;
   return error.problem?.detail?.split(/[.:;,]?(?:[\s"']+|$)/).find((word) => names.includes(word));

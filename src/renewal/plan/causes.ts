@@ -25,7 +25,7 @@ export interface Cause {
   reason: string;
 }
 
-/** Without an origin, it counts as ordered with what is wanted, so that migrating changes nothing. */
+/** A certificate without an origin counts as ordered with today's settings, so taking over a tree reissues nothing. */
 export function causeToReplace(live: Inspection, origin: Origin | undefined, wanted: Wanted): Cause | undefined {
   if (live.facts.selfSigned) return { trigger: 'placeholder', reason: 'the certificate is self-signed' };
   const damage = damageOf(live, wanted.foreignCsr);

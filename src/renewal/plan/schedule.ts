@@ -3,9 +3,9 @@ import { DAY, formatDuration, HOUR, MINUTE } from '../../base/time.ts';
 
 /** Closer runs count as one, so an afternoon of runs by hand cannot push a monthly rhythm out of memory. */
 const RESOLUTION = 11 * HOUR;
-const REMEMBERED = 64;
-/** How many gaps an outage weighs on the estimate. */
-const RECENT = 7;
+const MAX_RUNS = 64;
+/** An outage raises the estimate until this many further gaps have been seen. */
+const RECENT_GAPS = 7;
 const WEEKLY = 8 * DAY;
 const MONTH = 31 * DAY;
 
@@ -13,7 +13,7 @@ const MONTH = 31 * DAY;
 export function recordRun(times: readonly number[], now: number): number[] {
   const past = times.filter((time) => time <= now);
   const last = past.at(-1);
-  return last !== undefined && now - last < RESOLUTION ? past : [...past, now].slice(-REMEMBERED);
+  return last !== undefined && now - last < RESOLUTION ? past : [...past, now].slice(-MAX_RUNS);
 }
 
 /** The time between two runs in a row, of which the second was at `at`. */
@@ -30,7 +30,7 @@ export function recordGap(gaps: readonly Gap[], lastRun: number | undefined, now
   if (lastRun === undefined || lastRun > now) return [];
   const latest = { at: now, length: now - lastRun };
   const longer = gaps.filter(({ at, length }) => length > latest.length && at <= now && at > now - DAY - HOUR);
-  return [...longer.slice(0, RECENT), latest];
+  return [...longer.slice(0, RECENT_GAPS), latest];
 }
 
 /** The longest that the next run may be away; 0 while nothing is known. */
@@ -44,18 +44,18 @@ function gapFromHistory(times: readonly number[]): number {
   const last = times.at(-1) ?? 0;
   const gaps = times.slice(1).map((end, index) => ({ length: end - (times[index] ?? end), age: last - end }));
   const lengths = gaps.map(({ length }) => length);
-  const recent = lengths.slice(-RECENT);
+  const recent = lengths.slice(-RECENT_GAPS);
   const longest = Math.max(0, ...recent);
   // A long gap that has recurred is no outage, and weeks of runs by hand must not make us forget it.
-  const habits = gaps.filter(({ length, age }) => age <= 2 * length && countLike(length, lengths) >= 2);
+  const recurring = gaps.filter(({ length, age }) => age <= 2 * length && countLike(length, lengths) >= 2);
   const sparse = gaps.filter(({ length }) => length > WEEKLY);
   const wasSparse = sparse.length >= 2 && sparse.some(({ age }) => age <= 2 * MONTH);
   // Runs by hand cut a monthly job's gap into pieces, so a piece counts as the whole until it has proved regular.
-  const isRhythm =
+  const isRegular =
     longest > WEEKLY
-      ? countLike(longest, recent) === RECENT
+      ? countLike(longest, recent) === RECENT_GAPS
       : !wasSparse && (longest < 1.5 * DAY || countLike(longest, lengths) >= 3);
-  return Math.max(longest, isRhythm ? 0 : MONTH, ...habits.map(({ length }) => length));
+  return Math.max(longest, isRegular ? 0 : MONTH, ...recurring.map(({ length }) => length));
 }
 
 /** Loosely, since "the 1st and the 15th" are between 14 and 17 days apart. */

@@ -43,7 +43,7 @@ export function renew(config: Configuration, options: RenewOptions, outer: Conte
     await options.relist?.();
     // A certificate whose settings are wrong may still own an `after_order` that is owed, so none is written off then.
     if (config.rejected.length === 0)
-      await services.orderCommands.writeOffLost([config, ...config.certificates], context).catch(report.fail);
+      await services.orderCommands.forgetRemoved([config, ...config.certificates], context).catch(report.fail);
     await cleanUpAfterKill(config, services);
     await registerIfAsked(config, services);
     const handle = async (spec: CertificateSpec, mayPass: boolean): Promise<Result | undefined> => {
