@@ -10,20 +10,6 @@ import { errorsOf, mostWithin, World } from '../support/world.ts';
 const LENGTH = 70 * DAY;
 const ALIASES = ['a.test', 'b.test'];
 
-/** Repeats an act until the returned function is called. */
-function every(world: World, interval: number, act: () => unknown) {
-  let isOver = false;
-  const next = async () => {
-    if (isOver) return;
-    await act();
-    world.at(world.now + interval, next);
-  };
-  world.at(world.now, next);
-  return () => {
-    isOver = true;
-  };
-}
-
 function shiftClock(world: World, skew: number) {
   world.skew = skew;
   return () => {
@@ -46,16 +32,16 @@ const FAULTS: Record<string, (world: World, dice: number) => () => void> = {
     return () => rmSync(world.path('lock'), { force: true });
   },
   'a key that keeps vanishing': (world) =>
-    every(world, 5 * HOUR, () => rmSync(world.path('certs/a.test/privkey.pem'), { force: true })),
+    world.every(5 * HOUR, () => rmSync(world.path('certs/a.test/privkey.pem'), { force: true })),
   'bookkeeping that cannot be read': (world, dice) =>
-    every(world, 2 * DAY, () => {
+    world.every(2 * DAY, () => {
       const file = ['certs/.runs.json', 'certs/a.test/state.json'][dice % 2];
       rmSync(world.path(file), { recursive: true, force: true });
       world.mkdir(file);
     }),
-  'another job that wants other names': (world) => every(world, 9 * HOUR, () => world.renew({}, 'rival.yaml')),
+  'another job that wants other names': (world) => world.every(9 * HOUR, () => world.renew({}, 'rival.yaml')),
   'killed runs': (world, dice) =>
-    every(world, 3 * DAY, () => {
+    world.every(3 * DAY, () => {
       // There has to be work to interrupt.
       const live = world.live('b.test');
       if (live) world.ca.setStatus(live, 'revoked');
@@ -137,12 +123,12 @@ test.each(CASES)('world $seed, kept by $job', { timeout: 600_000 }, async ({ fau
       ensure(wasDisturbed || issuedInAWeek(alias) >= 5, `${alias} does not lapse for our own caution`);
     }
   };
-  every(world, HOUR, watch);
+  world.every(HOUR, watch);
 
   const calm = Math.max(began + LENGTH, ...spans.map(({ to }) => to)) + 8 * DAY;
   if (job === 'daemon') await world.runDaemon(calm - began, afterRun);
   else {
-    every(world, gap, async () => afterRun(await world.renew()));
+    world.every(gap, async () => afterRun(await world.renew()));
     await world.pass(calm - began);
   }
 

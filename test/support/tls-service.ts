@@ -27,12 +27,14 @@ export async function startTlsService({ preamble = [], onConnection, ...where }:
   };
   const server = createServer((socket) => {
     service.connections++;
+    if (service.isDown) return void socket.resetAndDestroy();
     onConnection?.();
     talk(socket, preamble);
   });
   const service = {
     ...(await listen(server, where)),
     connections: 0,
+    isDown: false,
     /** All that clients have sent, but for the handshake. */
     heard,
     load(files: SecureContextOptions) {

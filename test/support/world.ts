@@ -95,6 +95,20 @@ export class World extends Workspace {
     this.#events.sort((a, b) => a.time - b.time);
   }
 
+  /** Repeats an act until the returned function is called. */
+  every(interval: number, act: () => unknown) {
+    let isOver = false;
+    const next = async () => {
+      if (isOver) return;
+      await act();
+      this.at(this.now + interval, next);
+    };
+    this.at(this.now, next);
+    return () => {
+      isOver = true;
+    };
+  }
+
   /** Lets time pass, with whatever was arranged for it. */
   async pass(duration: number): Promise<this> {
     const end = this.now + duration;
