@@ -44,6 +44,7 @@ test.each([
 test.each([
   [problem('DNS problem: NXDOMAIN looking up TXT for _acme-challenge.a.test', 'dns'), 3],
   [problem('Incorrect TXT record "" found'), 3],
+  [problem('Incorrect TXT record "older" found'), 2],
   [problem('DNS problem: SERVFAIL looking up TXT for _acme-challenge.a.test', 'dns'), 1],
   [problem('CAA record for a.test prevents issuance', 'caa'), 1],
 ])('%j leads to %i validations', async (answer, count) => {

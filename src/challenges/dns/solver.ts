@@ -103,7 +103,7 @@ export async function withDnsSolver<T>(
 
   function wasTooEarly(proof: Proof, problem: Problem): boolean {
     const sent = sentToCa.get(proof);
-    if (!sent?.mayBeLate || sent.misses === SETTLE_AFTER_MISS.length || !isMissingValue(problem)) return false;
+    if (!sent?.mayBeLate || sent.misses >= newOrdersFor(problem)) return false;
     // Several names of one order count as one miss.
     misses = sent.misses + 1;
     return true;
@@ -141,12 +141,19 @@ export async function withDnsSolver<T>(
   }
 }
 
-/** The CA got an answer without our value. A name server that failed to answer is another matter. */
-function isMissingValue({ type, detail = '' }: Problem): boolean {
-  const boulder = /incorrect TXT|no TXT record|NXDOMAIN looking up TXT/i;
-  const pebble = /correct value not found|unsuccessful response: 3\b/i;
-  const stepCa = /keyAuthorization does not match|TXT.*no such host/i;
-  return type.endsWith(':incorrectResponse') || [boulder, pebble, stepCa].some((words) => words.test(detail));
+/**
+ * How often it is worth ordering again, by the words of Boulder, Pebble and step-ca. A wrong value that outlasts its TTL
+ * will not go away by waiting. A name server that failed to answer is left to the retry rules.
+ */
+function newOrdersFor({ type, detail = '' }: Problem): number {
+  // DuckDNS has an empty value in place of no record.
+  if (
+    /no TXT record|TXT record ""|NXDOMAIN looking up TXT|unsuccessful response: 3\b|TXT.*no such host/i.test(detail)
+  ) {
+    return SETTLE_AFTER_MISS.length;
+  }
+  const isWrongValue = /incorrect TXT|correct value not found|keyAuthorization does not match/i.test(detail);
+  return isWrongValue || type.endsWith(':incorrectResponse') ? 1 : 0;
 }
 
 /** What DNS challenges are solved with. Certificates with the same settings share these, and so their look-ups. */
