@@ -43,7 +43,10 @@ export class Invocation {
   }
 
   /** Reads the settings, takes on their user and umask, and leaves what is wrong with them to the caller. */
-  async read(need: Need, options: Pick<LoadOptions, 'flags' | 'addedLine' | 'sourceFiles'> = {}): Promise<Loaded> {
+  async read(
+    need: Need,
+    options: Pick<LoadOptions, 'flags' | 'addedLine' | 'sourceFiles' | 'file'> = {},
+  ): Promise<Loaded> {
     const loaded = await this.#read({ need, ...options });
     if (loaded.isPartial) throw allOf(loaded.errors);
     return loaded;
@@ -76,7 +79,7 @@ export class Invocation {
     return config;
   }
 
-  async #read(options: Pick<LoadOptions, 'need' | 'flags' | 'addedLine' | 'sourceFiles'>): Promise<Loaded> {
+  async #read(options: Pick<LoadOptions, 'need' | 'flags' | 'addedLine' | 'sourceFiles' | 'file'>): Promise<Loaded> {
     const { command, argument, settings: flags } = this.parsed;
     const loaded = await readConfiguration({
       file: this.value('--config'),
@@ -94,7 +97,7 @@ export class Invocation {
     config.umask = config.settings.umask;
     process.umask(config.umask);
     this.context.log = this.context.log.masking(config.secrets);
-    this.#sayWhichConfig(loaded);
+    if (!options.file) this.#sayWhichConfig(loaded);
     if (loaded.isShell && loaded.errors.length === 0 && !command.onlyReads && !this.has('--dry-run')) {
       await this.#adoptLegacyAccount(loaded);
     }

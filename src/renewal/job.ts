@@ -27,7 +27,7 @@ export class Job {
   readonly #name: string;
   readonly #config: string;
   readonly #id: string;
-  /** The others, as they were then. */
+  /** The other jobs' records, as they were when the run began. */
   readonly #others: [name: string, record: JobRecord][];
 
   /** Each config file, and each choice of certificates from it, has a rhythm of its own. */
@@ -38,8 +38,8 @@ export class Job {
     this.#id = jobId(config, only);
     const jobs = this.#log.jobs();
     const known = Object.keys(jobs).find((name) => jobs[name]?.call === this.#id);
-    const earlier = nameInFormat1(settings, only);
-    // A record that does not say whose it is goes to the first that runs.
+    const earlier = legacyName(settings, only);
+    // Records of the first release have no id, so the first job that matches one takes it over.
     this.#name = known ?? (jobs[earlier]?.call === undefined ? earlier : this.#id);
     this.record = jobs[this.#name] ?? { times: [] };
     this.#others = Object.entries(jobs).filter(([name]) => name !== this.#name);
@@ -81,10 +81,10 @@ export class Job {
 
   #hasStopped(job: JobRecord, now: number): boolean {
     if (job.times.length < 2 || isRunning(job, now)) return false;
-    // The machine may have been off, so only the time counts in which we ran and it did not.
+    // The machine may have been off, so count only from our first run after the one that it missed.
     const gap = expectedGap(job.times);
     const missedSince = this.record.times.find((time) => time > (job.lastRun ?? 0) + gap) ?? now;
-    // A job with --only does not record what it keeps.
+    // Its config may now be run by jobs with --only, which do not record what they keep.
     const isSplit = this.#others.some(
       ([, other]) => other.config === job.config && !other.aliases && isRunning(other, now),
     );
@@ -111,7 +111,7 @@ export function stoppedAfter(gap: number): number {
 }
 
 /** The first release told jobs apart by their list of certificates alone. */
-function nameInFormat1({ domains = [], domainsTxt, baseDir }: Settings, only: readonly string[]): string {
+function legacyName({ domains = [], domainsTxt, baseDir }: Settings, only: readonly string[]): string {
   const choice = [...domains, ...only];
   return choice.length === 0 && domainsTxt === join(baseDir, 'domains.txt') ? 'all' : checksumOf(domainsTxt, ...choice);
 }

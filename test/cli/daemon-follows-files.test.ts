@@ -1,8 +1,9 @@
 // A daemon never acts on a list older than its files, and needs no signal for that.
-import { appendFileSync, renameSync, rmSync, symlinkSync } from 'node:fs';
+import { appendFileSync, chmodSync, chownSync, renameSync, rmSync, symlinkSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { site } from '../support/fault-site.ts';
 import { installed, serveWellKnown, startPebble, startService, until, validFor, workspace } from '../support/index.ts';
+import { canBeNobody, handToNobody } from '../support/nobody.ts';
 
 const SLEEPING = 'sleeping until';
 
@@ -81,4 +82,16 @@ test('it follows every kind of file under a shell config', async () => {
   }
   await until(() => runs() === edits.length + 1);
   expect(user.ca.orders.map(({ names }) => names)).toEqual([['a.test'], ['b.test'], ['a.test', 'c.test']]);
+});
+
+test.skipIf(!canBeNobody())('a secret that only root can see is no change once it is another user', async () => {
+  const user = await site({ user: 'nobody', pkcs12_password_file: 'private/secret' });
+  user.write({ 'private/secret': 'only for root' });
+  await handToNobody(user);
+  chownSync(user.path('private'), 0, 0);
+  chmodSync(user.path('private'), 0o700);
+  const daemon = user.start(['daemon']);
+  await daemon.waitFor(SLEEPING);
+  expect(await daemon.stop()).toMatchObject({ code: 0, stderr: '' });
+  expect(await user.verdict()).toEqual(validFor('a.test'));
 });

@@ -8,8 +8,14 @@ import { WatchedSettings } from '../../src/renewal/scheduler/watched-settings.ts
 import { World } from '../support/world.ts';
 
 /** The settings of a world, and a context in which waiting takes none of the test's time. */
-async function watched(world: World, signal?: AbortSignal) {
-  const options = { need: 'renewal', file: 'config.yaml', env: {}, cwd: world.folder, program: 'acme' } as const;
+async function watched(world: World, signal?: AbortSignal, file = 'config.yaml') {
+  const options = {
+    need: 'renewal',
+    file,
+    env: { PATH: process.env.PATH },
+    cwd: world.folder,
+    program: 'acme',
+  } as const;
   const settings = await WatchedSettings.read((sourceFiles) =>
     loadConfiguration({ ...options, mayListNone: true, sourceFiles }),
   );
@@ -42,6 +48,20 @@ test('a secret file is followed, also while it is missing', async () => {
   await settings.refresh(context);
   expect(settings.error).toBeUndefined();
   expect(settings.config.settings.pkcs12Password).toBe('second-one');
+});
+
+test('a shell config is run again before a run, and one that then fails leaves the settings in force', async () => {
+  const world = await World.start();
+  const script = `CA=${world.ca.directoryUrl} WELLKNOWN=$BASEDIR/www\nRENEW_DAYS=$(head -1 "$BASEDIR/vault")\n`;
+  const { settings, context } = await watched(world.write({ config: script, vault: '20' }), undefined, 'config');
+  world.write({ vault: '21' });
+  await settings.refresh(context, 'before a run');
+  expect(settings.config.settings.renewDays).toBe(21);
+  expect(settings.takeNews()).toBe(true);
+  rmSync(world.path('vault'));
+  await settings.refresh(context, 'before a run');
+  expect(settings.error).toBeUndefined();
+  expect(settings.config.settings.renewDays).toBe(21);
 });
 
 test.each(['config.yaml', 'domains.txt'])('losing %s keeps the old settings', async (file) => {

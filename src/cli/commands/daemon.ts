@@ -57,7 +57,8 @@ async function reread(
   previous: Configuration,
 ): Promise<Configuration> {
   try {
-    const { config, errors } = await invocation.read('renewal', { sourceFiles });
+    // If the file were gone, the search for a config would go on to another one, or to the defaults.
+    const { config, errors } = await invocation.read('renewal', { sourceFiles, file: previous.file });
     if (errors.length > 0) throw allOf(errors);
     return config;
   } catch (error) {

@@ -141,7 +141,8 @@ class Rounds {
       log.info(report.waitingFor.message);
       this.#postponeAll(clock.now() + LOCK_RETRY_DELAY);
     } else {
-      if (settingsError) log.error(`keeping the previous settings: ${log.describe(settingsError)}`);
+      if (settingsError)
+        log.error(`keeping the previous settings: ${log.masking(config.secrets).describe(settingsError)}`);
       this.#reschedule(report, only, began, clock.now());
     }
     const nextAt = [...this.#agenda.values()].reduce((a, b) => Math.min(a, b));

@@ -1,13 +1,13 @@
 // The settings of a process that stays alive, kept in step with the files that they come from. With a list older than
 // its files, the process would reissue a certificate without a name that was added, and never renew a new one.
 // The files are polled, since notifications miss network mounts, container volumes and replaced symbolic links.
-import { existsSync, readFileSync, statSync } from 'node:fs';
+import { existsSync, readFileSync, type Stats, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { checksumOf } from '../../base/checksum.ts';
 import { cached, Semaphore } from '../../base/concurrency.ts';
 import type { Context } from '../../base/context.ts';
 import { type AcmeError, attempt, invalidInput, toAcmeError } from '../../base/errors.ts';
-import { listFolder } from '../../base/fs/disk.ts';
+import { isDenied, listFolder } from '../../base/fs/disk.ts';
 import { MINUTE, SECOND } from '../../base/time.ts';
 import { type Configuration, listedAliases, type Settings } from '../settings.ts';
 
@@ -25,8 +25,10 @@ export class SourceFiles {
     cached(this.stamps, path, () => stampOf(path));
   }
 
+  /** After `user` has taken effect, we may no longer see a file that root has read. That is no change. */
   changed(): Stamp[] {
-    return [...this.stamps.values()].flatMap(({ path, id }) => [stampOf(path)].filter((now) => now.id !== id));
+    const stamps = [...this.stamps.keys()].map(stampOf);
+    return stamps.filter(({ path, id, isHidden }) => !isHidden && id !== this.stamps.get(path)?.id);
   }
 
   /** An editor or a script may empty a file, or take it away, and then write it piece by piece. */
@@ -53,23 +55,26 @@ interface Stamp {
   id: string;
   files: string[];
   size: number;
+  isHidden: boolean;
 }
 
 function stampOf(path: string): Stamp {
-  const statOf = (file: string) => attempt(() => statSync(file, { throwIfNoEntry: false }));
-  const own = statOf(path);
-  // Editors keep their swap files beside the real ones.
-  const names = own?.isDirectory() ? attempt(() => listFolder(path))?.filter((name) => name[0] !== '.') : undefined;
-  const found = names?.map((name) => ({ file: join(path, name), stats: statOf(join(path, name)) }));
-  const files = (found ?? [{ file: path, stats: own }]).flatMap(({ file, stats }) =>
-    stats?.isFile() ? { file, ...stats } : [],
-  );
-  return {
-    path,
-    id: files.map(({ file, ino, size, mtimeMs, ctimeMs }) => [file, ino, size, mtimeMs, ctimeMs]).join(),
-    files: files.map(({ file }) => file),
-    size: files.reduce((sum, { size }) => sum + size, 0),
-  };
+  const statOf = (file: string): Stats | undefined => statSync(file, { throwIfNoEntry: false });
+  const stamp: Stamp = { path, id: '', files: [], size: 0, isHidden: false };
+  try {
+    // Editors keep their swap files beside the real ones.
+    const names = statOf(path)?.isDirectory() ? listFolder(path).filter((name) => !name.startsWith('.')) : undefined;
+    for (const file of names?.map((name) => join(path, name)) ?? [path]) {
+      const stats = attempt(() => statOf(file));
+      if (!stats?.isFile()) continue;
+      stamp.id += `${file} ${stats.ino} ${stats.size} ${stats.mtimeMs} ${stats.ctimeMs}\n`;
+      stamp.files.push(file);
+      stamp.size += stats.size;
+    }
+  } catch (error) {
+    stamp.isHidden = isDenied(error);
+  }
+  return stamp;
 }
 
 /** Reads the settings, and adds each file to `files` before it reads that. Throws if they are wrong. */
@@ -117,31 +122,36 @@ export class WatchedSettings {
 
   /**
    * Reads the settings again if their files have changed. Before a run it also does if the files may not tell: under a
-   * shell config, or after an error, which a missing hook or folder can cause. Never throws.
+   * shell config, or while something is wrong, which a missing hook or folder can cause. Never throws.
    */
   refresh(context: Context, occasion?: 'before a run' | 'on request'): Promise<void> {
     const isRequested = occasion === 'on request';
     return this.#reading.run(async () => {
-      const { last } = this.#files;
-      if (!isRequested && last.changed().length > 0) await last.settle(context);
-      else if (!isRequested && !(occasion && (last.hasScript || this.error))) return;
+      const [{ last }, oldError] = [this.#files, this.error];
+      const hasChanged = isRequested || last.changed().length > 0;
+      if (!hasChanged && !(occasion && (last.hasScript || oldError || this.config.rejected.length > 0))) return;
+      if (hasChanged && !isRequested) await last.settle(context);
       if (context.signal?.aborted) return;
-      const [before, oldError] = [this.#fingerprint(), this.error];
-      this.error = await this.#read().then(() => undefined, toAcmeError);
-      const isNew = !this.error && (isRequested || oldError !== undefined || before !== this.#fingerprint());
+      const before = this.#fingerprint();
+      const error = await this.#read().then(() => undefined, toAcmeError);
+      if (error && !hasChanged && !oldError) {
+        // The settings are still those of the files. A vault may be down, or only root may read the config.
+        const log = context.log.masking(this.config.secrets);
+        this.#files.last = last;
+        return log.warn(`the settings are unchanged, but cannot be read again: ${log.describe(error)}`);
+      }
+      const isNew = !error && (isRequested || oldError !== undefined || before !== this.#fingerprint());
+      this.error = error;
       this.#isConfigNew ||= isNew;
       // A start-up hook may write the same list, right or wrong, before every run. That must not cause another run.
-      this.hasNews ||= isNew || isRequested || this.error?.message !== oldError?.message;
+      this.hasNews ||= isNew || isRequested || error?.message !== oldError?.message;
       if (this.hasNews) this.#onNews();
     });
   }
 
   async #read(): Promise<void> {
-    const [files, { file, settings }] = [new SourceFiles(), this.config];
+    const [files, { settings }] = [new SourceFiles(), this.config];
     this.#files.last = files;
-    if (file) files.add(file);
-    // The search for a config would go on to another one, or to the defaults.
-    if (file && !existsSync(file)) throw invalidInput(`${file} does not exist`);
     const config = await this.#load(files);
     // A manager may start without a list, but losing it must not take every site down.
     const hadList = this.#files.good.stamps.get(settings.domainsTxt)?.id;
