@@ -246,3 +246,14 @@ test('each CA has a budget of its own', async () => {
   expect(errorsOf(await (await world.set({}).pass(MINUTE)).renew())).toContain('4 times in an hour');
   expect(errorsOf(await world.set({ ca: (await world.startCa()).directoryUrl }).renew())).toBe('');
 });
+
+test.each([
+  [24 * HOUR, 6],
+  [90 * DAY, 2],
+])('for a life of %i ms, init prints a cron line that runs %i times a day', async (lifetime, times) => {
+  const user = await site({}, { lifetime });
+  await user.renewed();
+  const [, hours] = (await user.acme(['init', '--cron'])).stdout.split(' ');
+  const step = /\/(\d+)$/.exec(hours)?.[1];
+  expect(step ? 24 / Number(step) : hours.split(',').length).toBe(times);
+});
