@@ -87,6 +87,9 @@ const SYSTEM_HINTS: Record<string, string> = {
   ENOSPC: 'Free some disk space; the next run carries on from here.',
   EROFS:
     "If it is mounted read-only on purpose, as with Docker's :ro, set base_dir to a writable folder, and domains_txt to where that file is. If not, see whether dmesg shows a failing disk.",
+  EISDIR:
+    'Remove the folder that stands where this file should be. Docker makes one for a mounted file that is missing.',
+  ENOTDIR: 'A file stands where a folder of this path should be. Correct the setting, or move the file.',
   EACCES: 'Run as the user who owns these files, or change their permissions.',
 };
 

@@ -64,7 +64,12 @@ export async function prepareWellKnown(folder: string): Promise<void> {
   } catch (cause) {
     const fault = codeOf(cause) === 'ENOENT' ? 'does not exist' : 'is not a folder that we can write to';
     throw new AcmeError('invalid-input', `the wellknown folder ${folder} ${fault}`, {
-      hint: 'Create it, and have your web server serve it at /.well-known/acme-challenge/.',
+      hint:
+        codeOf(cause) !== 'ENOENT'
+          ? 'Run as a user who may, or give the folder to this user with chown.'
+          : /known|:\//i.test(folder)
+            ? "Correct it: it is your web root's folder, followed by /.well-known/acme-challenge."
+            : 'Create it, and have your web server serve it at /.well-known/acme-challenge/.',
       cause,
     });
   }

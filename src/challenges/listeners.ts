@@ -92,6 +92,8 @@ const FIRST_PASSED_DESCRIPTOR = 3;
 
 const HINTS: Record<string, string> = {
   EADDRINUSE: 'If your web server has that port, remove listen and set wellknown to a folder that it serves.',
+  EADDRNOTAVAIL:
+    'This machine has no such address; a public one is often the router\'s. Give listen only a port, such as ":80".',
   EACCES: 'Ports below 1024 need root, CAP_NET_BIND_SERVICE or a systemd socket.',
 };
 

@@ -121,8 +121,21 @@ export class Layer {
     if (texts.some((text) => text === '…' || (secret && isPlaceholder(text)))) {
       throw invalidInput('this is a placeholder', 'Put the real value there.');
     }
+    if (secret) for (const text of texts) refuseReference(TABLE[name].key, text);
     return texts.some(Boolean) ? type.parse(texts, this.#dir) : undefined;
   }
+}
+
+/** Where a secret is, in place of the secret. The service would only say that it is wrong. A password may be anything. */
+function refuseReference(key: string, text: string): void {
+  if (key.includes('password')) return;
+  // Base64 may begin with a slash, but has no dot.
+  if (/^(~|\.\.?)\/|^\/.*\./.test(text) || (text.startsWith('/') && existsSync(text))) {
+    throw invalidInput('this is a path, and not the secret itself', `Use the key ${key}_file.`);
+  }
+  if (/^\$[A-Z_]+$/.test(text)) throw invalidInput('a variable needs braces', `Write \${${text.slice(1)}}.`);
+  if (key.endsWith('token') && /^https?:.*[?&]token=/.test(text))
+    throw invalidInput('this is a URL', 'Give only the token in it.');
 }
 
 /** Compose's lists and Docker's --env-file pass on the quotes that a shell would take off. */

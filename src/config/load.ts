@@ -4,7 +4,7 @@ import { located, readUserFile } from '../base/user-file.ts';
 import type { Configuration, Settings } from '../renewal/settings.ts';
 import { type Listing, readCertificates, requirementErrors } from './domains/certificates.ts';
 import { Findings, placeOf } from './layer.ts';
-import { locate, whyNoConfig } from './locate.ts';
+import { locate, overlookedConfig } from './locate.ts';
 import type { Plugin } from './plugins.ts';
 import { errorsOfUsedVariables, invalidVariablesIn } from './shell/invalid-variables.ts';
 import { type Input, type Resolved, Sources } from './sources.ts';
@@ -100,6 +100,7 @@ export async function readConfiguration(options: LoadOptions): Promise<Loaded> {
     dnsProviders,
   };
   const isPartial = findings.fatal !== undefined || shared.caErrors.length > 0;
+  const isUnconfigured = file === undefined && options.object === undefined;
   let listing: Listing = { listed: [], incomplete: [] };
   try {
     if (need === 'challenge') findings.orderErrors.push(...requirementErrors(shared, support, file));
@@ -108,13 +109,16 @@ export async function readConfiguration(options: LoadOptions): Promise<Loaded> {
       ({ certificates: config.certificates, rejected: config.rejected, ...listing } = read);
     }
   } catch (error) {
-    const isUnconfigured = file === undefined && options.object === undefined;
     findings.errors.push(
       isUnconfigured
-        ? invalidInput(`no config file was found, and ${messageOf(error)}`, { command: whyNoConfig(options.cwd) })
+        ? invalidInput(`no config file was found, and ${messageOf(error)}`, {
+            command: overlookedConfig(options.cwd) ?? 'Run "acme init", or name one with --config.',
+          })
         : toAcmeError(error),
     );
   }
+  const overlooked = isUnconfigured && findings.orderErrors.length > 0 && overlookedConfig(options.cwd);
+  if (overlooked) findings.orderErrors.unshift(invalidInput('no config file was found', { command: overlooked }));
   // The defaults are worked out again after each shell config, and so are their warnings.
   config.warnings = [...new Set(warnings)];
   const isOrdering = need === 'challenge' || need === 'renewal';

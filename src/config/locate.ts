@@ -59,14 +59,14 @@ export function locate({ file: given, env, cwd, program: called }: Search): Loca
   return { file, isShell: isShellConfig(file), baseDir: dirname(file) };
 }
 
-/** Advice for someone who has a config that `locate` has passed over, or else has none yet. */
-export function whyNoConfig(cwd: string): string {
+/** Advice for someone who seems to have a config that `locate` has passed over. */
+export function overlookedConfig(cwd: string): string | undefined {
   for (const file of [join(cwd, 'config.yaml'), '/etc/acme/config.yaml']) {
     if (isRefused(file, constants.R_OK)) return `This user cannot look into ${dirname(file)}: use sudo.`;
     if (existsSync(file)) return explain(isAFolder(file));
   }
   const misnamed = attempt(() => listFolder(cwd))?.find((name) => /^(config|acme)\.ya?ml(\.txt)?$/i.test(name));
-  return misnamed ? `Rename ${misnamed} to config.yaml.` : 'Run "acme init", or name one with --config.';
+  return misnamed && `Rename ${misnamed} to config.yaml.`;
 }
 
 export function isFile(path: string | undefined): boolean {

@@ -1,5 +1,5 @@
 // Settings that are each valid, but cannot get a certificate together.
-import { accessSync, constants } from 'node:fs';
+import { accessSync, constants, existsSync } from 'node:fs';
 import { isAbsolute } from 'node:path';
 import { codeOf, invalidInput } from '../base/errors.ts';
 import type { DnsProvider } from '../challenges/dns/provider.ts';
@@ -12,6 +12,8 @@ import { type Layer, placeOf } from './layer.ts';
 import type { SettingName } from './table.ts';
 
 const CHALLENGES = ['http-01', ...DNS_CHALLENGES, 'tls-alpn-01'];
+
+const DUCKDNS_SLIP = /\.duckdns(\.com|\.net|\.org\.duckdns\.org)?$/;
 
 export interface Unmet {
   /** The setting whose line to show. */
@@ -101,7 +103,12 @@ function providerRequirements(settings: Settings, name: string, plugged: readonl
 }
 
 function hookRequirements(hook: HookSpec): Unmet[] {
-  if (hook.kind === 'function' || !isAbsolute(hook.path)) return [];
+  if (hook.kind === 'function') return [];
+  if (/\s/.test(hook.path) && !existsSync(hook.path)) {
+    const hint = 'A hook is one program, with no arguments. To run a command after a renewal, set reload.';
+    return [{ setting: 'hook', error: invalidInput(`the hook ${hook.path} does not exist`, hint) }];
+  }
+  if (!isAbsolute(hook.path)) return [];
   try {
     accessSync(hook.path, hook.kind === 'module' ? constants.R_OK : constants.X_OK);
     return [];
@@ -127,6 +134,13 @@ export function checkNames(
   const label = names.find((name) => !name.includes('.') && !isIp(name));
   if (label && isDnsChallenge(challenge) && dnsProvider === 'duckdns') {
     throw invalidInput(`"${label}" is not a whole name`, `Write ${label}.duckdns.org.`);
+  }
+  const misspelt = names.find((name) => DUCKDNS_SLIP.test(name));
+  if (misspelt && dnsProvider === 'duckdns') {
+    throw invalidInput(
+      `"${misspelt}" is not a name at DuckDNS`,
+      `Write ${misspelt.replace(DUCKDNS_SLIP, '.duckdns.org')}.`,
+    );
   }
   const [wildcard, address] = [names.find(isWildcard), names.find(isIp)];
   if (wildcard && (challenge === 'http-01' || challenge === 'tls-alpn-01')) {

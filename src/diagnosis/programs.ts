@@ -1,13 +1,14 @@
 // Whether the hooks and shell commands could be started. None is run, since hooks must get no made-up events.
 import { type SpawnSyncReturns, spawnSync } from 'node:child_process';
-import { existsSync, statSync } from 'node:fs';
-import { isAbsolute } from 'node:path';
+import { constants, existsSync, statSync } from 'node:fs';
+import { isAbsolute, resolve } from 'node:path';
 import { invalidInput } from '../base/errors.ts';
+import { isRefused } from '../base/fs/disk.ts';
 import { importExports } from '../base/modules.ts';
 import { PROTOCOL } from '../hooks/dehydrated-arguments.ts';
 import type { HookSpec } from '../hooks/events.ts';
 import { headOf } from '../hooks/program.ts';
-import { shellFolder, shownCommand } from '../hooks/shell.ts';
+import { quote, shellFolder, shownCommand } from '../hooks/shell.ts';
 import type { CertificateSpec, Configuration } from '../renewal/settings.ts';
 import type { Checklist } from './checklist.ts';
 
@@ -50,20 +51,30 @@ async function checkHook(hook: HookSpec, shell: Shell): Promise<string | undefin
     throw invalidInput(`${hook.path} exports no hook function`, `Export any of ${Object.keys(PROTOCOL).join(', ')}.`);
   }
   const file = requireProgram(hook.path, shell);
+  checkInterpreter(file, shell);
+  return (statSync(file, { throwIfNoEntry: false })?.mode ?? 0) & 0o111 ? `${file} can be run` : undefined;
+}
+
+/** A bad #! line makes the shell say "not found" of a script that is there. */
+function checkInterpreter(file: string, shell: Shell): void {
   const [line = ''] = headOf(file).split('\n');
   if (line.startsWith('#!') && line.endsWith('\r')) {
     throw invalidInput(`${file} has Windows line endings`, `Run: sed -i 's/\\r$//' ${file}`);
   }
   const [, interpreter] = /^#!\s*(?:\S*\/env\s+(?:-\S+\s+)*)?(\S+)/.exec(line) ?? [];
   if (interpreter) requireProgram(interpreter, shell);
-  return (statSync(file, { throwIfNoEntry: false })?.mode ?? 0) & 0o111 ? `${file} can be run` : undefined;
 }
 
 function checkCommand(command: string, shell: Shell): string {
   const { status, stderr } = runShell(shell, ['-n', '-c', command]);
   if (status !== 0) throw invalidInput(`the shell cannot parse it: ${stderr.trim()}`, 'Correct its quoting.');
   const program = programOf(command);
+  const file = program && resolve(shellFolder(shell.file) ?? '', program);
+  if (file && program.includes('/') && isRefused(file, constants.X_OK)) {
+    throw invalidInput(`${file} is not executable`, `Run: chmod +x ${quote(file)}`);
+  }
   if (program) requireProgram(program, shell);
+  if (file && program.includes('/')) checkInterpreter(file, shell);
   return `${shownCommand(command) ?? 'a script'} (not run)`;
 }
 

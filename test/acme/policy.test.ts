@@ -10,6 +10,8 @@ test.each([
   [{ names: ['*.pi.duckdns.org', 'ha.pi.duckdns.org'] }, [/Remove ha\.pi\.duckdns\.org/]],
   [{ names: ['*.pi.duckdns.org', 'pi.duckdns.org', 'a.b.pi.duckdns.org', '*.b.duckdns.org'] }, []],
   [{ names: ['*.a.org', '*.b.a.org'] }, []],
+  [{ names: ['192.168.1.5'] }, [/private address.*dns-01/]],
+  [{ names: ['a.org'], keyAlgo: 'rsa', keySize: 8192 }, [/Set key_size to 2048, 3072 or 4096/]],
   [{ names: ['192.0.2.1'] }, [/profile: shortlived/]],
   [{ names: ['2001:db8::1'], profile: 'tlsserver' }, [/profile: shortlived/]],
   [{ names: ['192.0.2.1', '*.0.2.org'], profile: 'shortlived' }, []],

@@ -53,6 +53,14 @@ test('a folder where a file should be is named, by check and by renew', async ()
   }
 });
 
+test.each([
+  ['echo', /not executable\. Run: chmod \+x/],
+  ['#!/bin/sh\r\n', /Windows line endings/],
+])('a reload script that cannot be started is found: %j', async (text, message) => {
+  const site = await startSite({ reload: './reload.sh now' });
+  expect((await site.home.write({ 'reload.sh': text }).acme(checkArgs(site))).stderr).toMatch(message);
+});
+
 test('a file system without symbolic links is found', async () => {
   const site = await startSite();
   const refuse =

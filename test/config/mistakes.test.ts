@@ -22,9 +22,31 @@ test.each([
   ['cloudflare:\ntoken: abc', /under "cloudflare"/],
   ['dns:\n  timeout: 1\n  reload: x', /indented too far/],
   ['certificates:\n  - a.test', /Leave out the dash/],
+  ['staging: true', /ca: letsencrypt-test/],
+  ['contact = me@a.test', /a colon in place of the = sign/],
+  ['reload: [a, b]', /Join the commands with &&/],
+  ['hook: systemctl reload nginx', /set reload/],
+  ['duckdns: { token: /etc/acme/duckdns.token }', /Use the key duckdns\.token_file/],
+  ['duckdns: { token: $TOKEN }', /Write \$\{TOKEN\}/],
+  ['duckdns: { token: "https://duckdns.test/update?token=x" }', /Give only the token/],
   ['frobnicate: x', /"frobnicate"\. "man acme"/],
 ])('%j', async (yaml, message) => {
   expect((await read(yaml)).said).toMatch(message);
+});
+
+test.each([
+  ['-d a.test', /Write only the names/],
+  ['"a.test"', /Write only the names/],
+  ['home.duckdns.org.duckdns.org', /Write home\.duckdns\.org\./],
+  ['home.duckdns.com', /Write home\.duckdns\.org\./],
+])('the line %s', async (domains, message) => {
+  expect(
+    (await read('challenge: dns-01\ndns: { provider: duckdns }\nduckdns: { token: t }', { domains })).said,
+  ).toMatch(message);
+});
+
+test('a base64 secret may begin with a slash', async () => {
+  expect((await read('rfc2136: { key_secret: /w8+/A== }')).said).toBe('');
 });
 
 test('a certificate may still be called after a setting', async () => {

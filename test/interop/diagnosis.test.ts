@@ -1,6 +1,8 @@
 // Each mistake is made for real, with nginx, BIND and unbound on their own ports. Pebble judges what really fails.
+import { once } from 'node:events';
 import { chmodSync } from 'node:fs';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { CertificateManager } from '../../src/index.ts';
 import {
   installed,
   makeTls,
@@ -234,6 +236,16 @@ if (inOwnNetwork(import.meta.filename))
       const broken = /DNSSEC is broken: the A answer for signed\.test has no valid signature/;
       expect((await home.acme(['check'])).stderr).toMatch(broken);
       expect((await home.acme(['renew', '--force', '--force-validation'])).stderr).toMatch(broken);
+    });
+
+    test('the daemon and the manager diagnose too', async () => {
+      const [, message] = SITES.port;
+      await user(['port']).start(['daemon']).waitFor(message);
+      const manager = await CertificateManager.fromFile(user(['port']).path('config.yaml'), { env: {} });
+      const failure = once(manager, 'failure');
+      await manager.start().catch(() => {});
+      expect((await failure)[0].error.hint).toMatch(message);
+      await manager.stop();
     });
 
     test('broken DNSSEC is found behind a resolver that does not validate', async () => {

@@ -100,7 +100,8 @@ describe.skipIf(!installed('pebble', 'openssl'))('behind a proxy that plays it',
 
   test.each([
     ['letsencrypt', 'a.test *.b.test ha.b.test', { challenge: 'dns-01', hook: '/bin/true' }, 'Remove ha.b.test'],
-    ['letsencrypt', 'a.test 127.0.0.1', {}, 'profile: shortlived'],
+    ['letsencrypt', 'a.test 127.0.0.1', {}, 'private address 127.0.0.1, under every profile'],
+    ['letsencrypt', 'a.test', { key_algo: 'secp521r1' }, 'Set key_algo to prime256v1, secp384r1 or rsa'],
     ['letsencrypt', 'a.test', { not_after: '7d' }, 'Remove not_after'],
     ['zerossl', 'a.test', { contact: undefined }, 'Set contact'],
     ['actalis', 'a.test', { eab_kid: undefined, eab_hmac_key: undefined }, 'Set eab_kid'],

@@ -15,6 +15,9 @@ export const newKey = () =>
 
 export const startCa = (options: TestCaOptions = {}) => startTestCa({ skipValidation: true, ...options });
 
+/** A failed validation is diagnosed by look-ups. These go to the CA's own port, where nothing answers them. */
+export const noDns = ({ directoryUrl }: TestCa) => ({ resolvers: [new URL(directoryUrl).host] });
+
 /** A user with one certificate, at a CA of their own, in a world whose time can pass. */
 export class Site extends Workspace {
   readonly ca: TestCa;
@@ -25,7 +28,7 @@ export class Site extends Workspace {
   constructor(ca: TestCa, settings: object = {}, folder?: string) {
     super(folder);
     this.ca = ca;
-    this.#settings = { ca: ca.directoryUrl, accept_terms: true, wellknown: this.mkdir('www') };
+    this.#settings = { ca: ca.directoryUrl, accept_terms: true, wellknown: this.mkdir('www'), dns: noDns(ca) };
     this.write({ 'domains.txt': `${NAME}\n`, 'root.pem': ca.rootCertificate }).set(settings);
   }
 

@@ -9,7 +9,7 @@ import { type RenewOptions, renew } from '../../src/renewal/run/run.ts';
 import { Daemon } from '../../src/renewal/scheduler/daemon.ts';
 import { WatchedSettings } from '../../src/renewal/scheduler/watched-settings.ts';
 import type { TestCa, TestCaOptions } from '../../src/testing/index.ts';
-import { preload, startCa } from './fault-site.ts';
+import { noDns, preload, startCa } from './fault-site.ts';
 import { memoryFolder } from './memory-folder.ts';
 import { startService } from './servers.ts';
 import { Workspace } from './workspace.ts';
@@ -51,6 +51,7 @@ export class World extends Workspace {
     world.#base = {
       ca: world.ca.directoryUrl,
       accept_terms: true,
+      dns: noDns(world.ca),
       wellknown: world.mkdir('www'),
       hook: './hook.mjs',
       notify_url: `${inbox.url}/alerts`,

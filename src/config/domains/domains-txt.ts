@@ -73,6 +73,12 @@ export function parseLine(line: string, where: string, { alias, isShell = false 
     const placeholder = /<[^<>]*>|\$\{?\w+\}?|\{\{[^{}]*\}\}/.exec(line)?.[0] ?? suspects.find(isPlaceholder);
     if (placeholder) throw invalidInput(`"${placeholder.slice(0, 80)}" is a placeholder`, 'Put your own name there.');
     if (written.length > 1) throw invalidInput('it has more than one alias', 'Keep one "> alias".');
+    const stray = words.find((word) => /^-|[;"'@]|:$/.test(word) && !/:.*:|\/\//.test(word));
+    if (stray) {
+      const hint =
+        'Write only the names, with spaces between and no quotes, dashes or keys: example.org www.example.org';
+      throw invalidInput(`"${stray.slice(0, 80)}" is not a domain name`, hint);
+    }
     const names = [...new Set(words.map(normalizeName))];
     if (names.length > MAX_NAMES) throw invalidInput(`it has more than ${MAX_NAMES} names`, 'Split it into several.');
     const [first] = names;

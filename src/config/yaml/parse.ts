@@ -4,6 +4,7 @@ import { located, readUserFile } from '../../base/user-file.ts';
 import type { Tree } from './tree.ts';
 
 const MAX_ALIASES = 10_000;
+const COLON_HINT = 'Write "key: value", with a colon in place of the = sign.';
 const SYNTAX_HINT =
   'Check the indentation and that there is a space after each colon, and put a value with special characters in quotes.';
 
@@ -40,7 +41,12 @@ function parse(written: string, file: string): Tree {
   const whereAt = (offset: number): string => `${file}:${lineCounter.linePos(offset).line || 1}`;
   const [error] = errors;
   // Some messages go on to quote the text, which may be a secret.
-  if (error) throw located(whereAt(error.pos[0]), invalidInput(error.message.replace(/: .*/s, ''), SYNTAX_HINT));
+  if (error) {
+    const hint = /^\s*\w+ *=/.test(text.split('\n')[lineCounter.linePos(error.pos[0]).line - 1] ?? '')
+      ? COLON_HINT
+      : SYNTAX_HINT;
+    throw located(whereAt(error.pos[0]), invalidInput(error.message.replace(/: .*/s, ''), hint));
+  }
   const values = new ValueReader(whereAt);
   const root = values.of(contents);
   return { root, whereIs: (path) => whereAt(values.offsetOf(root, path) ?? contents?.range[0] ?? 0) };

@@ -37,6 +37,7 @@ export interface TreeLayers {
 const NAMES = new Map(SETTING_NAMES.map((name): [string, SettingName] => [TABLE[name].key, name]));
 
 const EXAMPLES: Record<string, string> = {
+  '': 'If this is a shell config, with NAME=value, call the file "config".',
   dns: 'Write: dns: { provider: duckdns }',
   duckdns: 'Write: duckdns: { token_file: duckdns.token }',
 };
@@ -111,7 +112,9 @@ function isEmpty(node: unknown): boolean {
 
 function textsOf(value: unknown, name: SettingName, env: NodeJS.ProcessEnv): string[] {
   const { type } = TABLE[name];
-  if (Array.isArray(value) && !type.isList) throw invalidInput('expected one value, not a list');
+  if (Array.isArray(value) && !type.isList) {
+    throw invalidInput('expected one value, not a list', type === command ? 'Join the commands with &&.' : undefined);
+  }
   return (Array.isArray(value) ? value : [value]).map((item: unknown) => {
     if (isEmpty(item)) return '';
     if (type.hasKeys && typeof item === 'object' && item !== null) {

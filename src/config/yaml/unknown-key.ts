@@ -9,7 +9,6 @@ const SYNONYMS = new Map<string, SettingName>([
   ['mail', 'contact'],
   ['domain', 'domains'],
   ['provider', 'dnsProvider'],
-  ['staging', 'ca'],
   ['agree_tos', 'acceptTerms'],
   ['port', 'listen'],
   ['standalone', 'listen'],
@@ -62,6 +61,7 @@ function indentationAdvice(key: string, value: unknown, earlier: readonly string
 }
 
 function spellingAdvice(key: string): string {
+  if (['staging', 'test', 'dry_run'].includes(key)) return 'Set "ca: letsencrypt-test", or try "acme renew --dry-run".';
   const meant = SYNONYMS.get(key) ?? SETTING_NAMES.find((name) => TABLE[name].variable?.toLowerCase() === key);
   if (meant) return `Did you mean "${TABLE[meant].key}"?`;
   // The right key at the wrong depth, or with a word added, ranks between one typo and two.

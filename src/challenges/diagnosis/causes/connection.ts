@@ -195,7 +195,7 @@ const WEB_SERVER: Cause<Failed>[] = [
         `Have the web server serve ${folder} at ${CHALLENGE_PATH}${isRedirected ? ' in that site too' : ''}, or correct wellknown.`,
       folder &&
         !folder.endsWith('acme-challenge') &&
-        `If that is its root folder, set wellknown to ${folder}${CHALLENGE_PATH.slice(0, -1)}.`,
+        `If that is its root folder, set wellknown to ${folder.replace(/\/\.well-known$/, '')}${CHALLENGE_PATH.slice(0, -1)}.`,
       !folder &&
         (settings.listen
           ? `Port ${port} has to reach this machine's listener.`
