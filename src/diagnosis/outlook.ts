@@ -28,7 +28,9 @@ export async function checkOutlook(config: Configuration, list: Checklist, now: 
   const hasStopped = !isRegular && record.times.length > 1 && !isRunning(record, now);
   const isIssued = statuses.some(({ state, notAfter }) => notAfter !== undefined && state !== 'placeholder');
   const schedules = findSchedules(config.file);
-  const [ours, other] = [schedules.find(({ isOurs }) => isOurs), schedules.find(({ isOurs }) => !isOurs)];
+  const ours = schedules.find(({ isOurs }) => isOurs);
+  // Whoever has installed the package counts on its timer, wherever they have put their config.
+  const other = schedules.find(({ configFile }) => configFile === '/etc/acme/config.yaml');
   const setUp = '"acme init --cron" or "acme init --systemd" prints a schedule for this config.';
   if (hasStopped) {
     const ago = formatDuration(now - (record.lastRun ?? 0));

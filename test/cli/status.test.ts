@@ -41,6 +41,7 @@ test('a sound certificate, as a table and as JSON, without asking anyone', async
       lastError: null,
       lastErrorAt: null,
       deployOwed: false,
+      served: [],
     },
   ]);
   expect(await home.acme(['status', '--quiet'])).toMatchObject({ ...CLEAN, stdout: '' });
