@@ -1,6 +1,5 @@
 // What is already at a copy's path. Another client may write there too, as certbot does after an import.
 import { extname } from 'node:path';
-import { PRESETS } from '../../../acme/presets.ts';
 import { checksumOf } from '../../../base/checksum.ts';
 import type { Context } from '../../../base/context.ts';
 import { attempt } from '../../../base/errors.ts';
@@ -24,11 +23,7 @@ export type CaChoice = Pick<CertificateSpec, 'ca' | 'isTrial'>;
 
 /** Whether the run only tries something out. Its certificate must not take the place of one that is in service. */
 export function isTrialRun(choice: CaChoice): boolean {
-  return choice.isTrial === true || isStaging(choice);
-}
-
-function isStaging({ ca }: CaChoice): boolean {
-  return PRESETS.some(({ name, directoryUrl }) => directoryUrl === ca.directoryUrl && name?.endsWith('-test'));
+  return Boolean(choice.isTrial || choice.ca.isStaging);
 }
 
 /** Why the copies must be left as they are, if they must. A key and its certificate go together, so it is all or none. */
@@ -69,7 +64,7 @@ export async function reasonToLeave(
     if (isFromOurCa || theirs.notAfter < now || theirs.issuer.startsWith('(STAGING)')) continue;
     // A cron line may name its CA and folder for good. Then it takes over before the other certificate runs out.
     const hasTime = theirs.notAfter - now > (theirs.notAfter - theirs.notBefore) / 6;
-    if (isStaging(choice) || (choice.isTrial && !isOurs && hasTime)) return inService(to);
+    if (choice.ca.isStaging || (choice.isTrial && !isOurs && hasTime)) return inService(to);
   }
   const unread =
     leaves.length === 0 && isTrialRun(choice) && copies.find((copy) => unknownKeys(copy, certificate).length > 0);
