@@ -7,8 +7,15 @@ export type Transition = (state: State) => State;
 /** How many records are kept of other jobs, and of settings that have since changed. */
 const MAX_OTHERS = 24;
 
+// A transition that changes nothing should return the state that it was given. Copying it, and then comparing the copy
+// with the file, is much of what a certificate with nothing due costs.
+
 function changeLive(change: Partial<LiveState>): Transition {
-  return (state) => ({ ...state, live: state.live && { ...state.live, ...change } });
+  return (state) => {
+    const live: Record<string, unknown> | undefined = state.live;
+    if (!state.live || Object.entries(change).every(([field, value]) => live?.[field] === value)) return state;
+    return { ...state, live: { ...state.live, ...change } };
+  };
 }
 
 // What the files show. They are the truth, and the state follows them.
@@ -17,7 +24,7 @@ function changeLive(change: Partial<LiveState>): Transition {
 export function inspected({ live, timestamp }: LiveFiles, origin: Origin): Transition {
   return (before) => {
     if (typeof live === 'string') return { ...before, inspection: undefined, live: undefined };
-    const state = { ...before, inspection: live };
+    const state = before.inspection === live ? before : { ...before, inspection: live };
     const { serial } = live.facts;
     // A run ended between the switch and its note of it.
     if (state.order && state.order.timestamp === timestamp && live.chain === 'matches') return issued(serial)(state);
@@ -85,7 +92,7 @@ export const ownHoldLifted: Transition = (state) => {
     : state;
 };
 
-export const passed: Transition = (state) => ({ ...state, failure: undefined });
+export const passed: Transition = (state) => (state.failure ? { ...state, failure: undefined } : state);
 
 // Deploying. Each step is owed until it passes.
 
@@ -99,17 +106,20 @@ export interface WantedStep extends Pick<StepState, 'kind' | 'fingerprint'> {
 }
 
 /** Brings the records into line with the steps of the job that is running. `job` finds what an earlier release stored. */
-export function deployBegan(wanted: readonly WantedStep[], job: string, isForced: boolean): Transition {
+export function deployBegan(wanted: readonly WantedStep[], job: () => string, isForced: boolean): Transition {
   return (state) => {
     const { steps = [], deployOwed } = state.live ?? {};
     const isNew = isForced || deployOwed !== undefined;
     const find = (fingerprint: string): StepState | undefined => steps.find((step) => step.fingerprint === fingerprint);
+    const isSettled = ({ fingerprint }: WantedStep): boolean =>
+      (find(fingerprint)?.outcome ?? 'outdated') !== 'outdated';
+    if (!isNew && steps.length === wanted.length && wanted.every(isSettled)) return state;
     const others = steps.filter((step) => !wanted.some(({ fingerprint }) => fingerprint === step.fingerprint));
     const ours = wanted.map(({ kind, fingerprint, owedOn }): StepState => {
       const known = find(fingerprint);
       // A step that was edited while it was owed has a new fingerprint, and is still owed.
       const isEdited = !known && others.some((other) => other.kind === kind && other.outcome === 'owed');
-      const outcome = known?.outcome ?? (owedOn === 'sight' ? 'owed' : find(job)?.outcome) ?? 'untried';
+      const outcome = known?.outcome ?? (owedOn === 'sight' ? 'owed' : find(job())?.outcome) ?? 'untried';
       const isOwed = isEdited || (owedOn !== 'request' && (isNew || outcome === 'outdated'));
       const step = known ?? {
         kind,

@@ -47,7 +47,7 @@ describe.skipIf(!hasPostgres())('PostgreSQL', () => {
       const store = storeIn(home.folder, database.settings);
       /** As a run begins: it opens the certificate, looks at its files, and saves what it has seen. */
       const open = async (alias = NAME) => {
-        const stored = await store.open(alias, {}, context);
+        const stored = await store.open(alias, {}, context, ORIGIN.ca);
         stored.apply(inspected(await stored.folder.inspect(stored.state.inspection), ORIGIN));
         await stored.save();
         return stored;
@@ -324,7 +324,7 @@ describe.skipIf(!hasPostgres())('PostgreSQL', () => {
     const [{ open, home, live }, set] = [(await fleet()).host(), newSet()];
     const stored = await open();
     await issue(stored, set);
-    stored.apply(deployBegan([], 'job', false));
+    stored.apply(deployBegan([], () => 'job', false));
     await stored.save();
     rmSync(home.path(FOLDER, 'privkey.pem'));
     home.write({ [`${FOLDER}/fullchain.pem`]: 'damaged' });
@@ -352,7 +352,7 @@ describe.skipIf(!hasPostgres())('PostgreSQL', () => {
     const [first, second] = [host(), host()];
     const deploy = async ({ open }: typeof first) => {
       const stored = await open();
-      stored.apply(deployBegan([], 'job', false));
+      stored.apply(deployBegan([], () => 'job', false));
       await stored.save();
     };
     const lagging = async () =>

@@ -7,9 +7,13 @@ import { formatDuration, MINUTE } from '../time.ts';
 /** The program behind `token_file: <(pass show dns)` may first have to ask for a passphrase. */
 const PIPE_TIMEOUT = 2 * MINUTE;
 
+/** Without O_NONBLOCK, opening a named pipe waits until somebody writes to it. */
+const NON_BLOCKING = constants.O_RDONLY | constants.O_NONBLOCK;
+
 /** The fastest way, for our own files, of which a run may read thousands. A pipe among them reads as empty. */
 export function readStoredText(file: string): string {
-  return withDescriptor(file, (descriptor) => readFileSync(descriptor, 'utf8'));
+  // @ts-expect-error Node takes a number for `flag`, as it does for `open`, and then reads the file in one native call.
+  return readFileSync(file, { encoding: 'utf8', flag: NON_BLOCKING });
 }
 
 export function readBytes(file: string): Buffer {
@@ -23,8 +27,7 @@ export function readBytes(file: string): Buffer {
 }
 
 export function withDescriptor<T>(file: string, read: (descriptor: number) => T): T {
-  // Without O_NONBLOCK, opening a named pipe waits until somebody writes to it.
-  const descriptor = openSync(file, constants.O_RDONLY | constants.O_NONBLOCK);
+  const descriptor = openSync(file, NON_BLOCKING);
   try {
     return read(descriptor);
   } catch (error) {

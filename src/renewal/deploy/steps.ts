@@ -21,7 +21,10 @@ const STEP_KINDS: ((spec: CertificateSpec) => DeployStep[])[] = [
 ];
 
 export function stepsOf(spec: CertificateSpec): DeployStep[] {
-  return STEP_KINDS.flatMap((kind) => kind(spec));
+  // Not flatMap, which is slow enough in V8 to show in a run with nothing due.
+  const steps: DeployStep[] = [];
+  for (const kind of STEP_KINDS) steps.push(...kind(spec));
+  return steps;
 }
 
 /** Whether anything would tell a service of a renewal. */
@@ -41,5 +44,5 @@ export function hasUntriedDeploy(spec: CertificateSpec, state: State): boolean {
 export function beginDeploy({ settings }: CertificateSpec, steps: DeployStep[], isForced: boolean): Transition {
   const hooks = settings.hook.map((hook) => (hook.kind === 'function' ? hook.name : hook.path));
   // Earlier releases kept one fingerprint for all of a job's deploy settings.
-  return deployBegan(steps, checksumOf(settings.reload, JSON.stringify(settings.install), ...hooks), isForced);
+  return deployBegan(steps, () => checksumOf(settings.reload, JSON.stringify(settings.install), ...hooks), isForced);
 }

@@ -5,6 +5,7 @@ import * as v from 'valibot';
 import { attempt, codeOf } from '../../base/errors.ts';
 import { type Access, cannotWrite, entryAt, makeFolder, sync, temporaryName, writeFile } from '../../base/fs/disk.ts';
 import { ownerToKeep } from '../../base/fs/owner.ts';
+import { readStoredText } from '../../base/fs/read.ts';
 import { isRecord, tryJson } from '../../base/json.ts';
 import type { Layout } from '../layout.ts';
 import { parseState, type State } from '../state.ts';
@@ -13,18 +14,12 @@ import { createModeFor, type Grant } from './permissions.ts';
 
 /** Undefined if it is missing or cannot be read. */
 export function readBookkeeping(file: string): string | undefined {
-  return withBookkeeping(file, (descriptor) => fs.readFileSync(descriptor, 'utf8'));
+  return unlessDamaged(() => readStoredText(file));
 }
 
-export function withBookkeeping<T>(file: string, read: (descriptor: number) => T): T | undefined {
+export function unlessDamaged<T>(read: () => T): T | undefined {
   try {
-    // Without O_NONBLOCK, a FIFO in its place would hang the run.
-    const descriptor = fs.openSync(file, fs.constants.O_RDONLY | fs.constants.O_NONBLOCK);
-    try {
-      return read(descriptor);
-    } finally {
-      fs.closeSync(descriptor);
-    }
+    return read();
   } catch (error) {
     // The file may be fine, and a caller that took it for missing would overwrite it.
     if (['EMFILE', 'ENFILE', 'ENOMEM'].includes(codeOf(error) ?? '')) throw error;
@@ -70,8 +65,6 @@ async function prepareFolder(file: string, access: Access): Promise<void> {
 
 const GrantedSchema = v.object({ granted: v.object({ mode: v.number(), gid: v.optional(v.number()) }) });
 
-type Content = State & { granted?: Grant };
-
 /** A folder's state.json: the certificate's state, and beside it what `key_mode` and `key_group` last granted. */
 export class StateFile {
   state: State = { version: 1 };
@@ -80,7 +73,7 @@ export class StateFile {
   readonly #access: Access;
   /** As last read or written. */
   #text: string | undefined;
-  #saved: Content = { version: 1 };
+  #saved: { state?: State; granted?: Grant } = {};
 
   constructor(paths: Layout, access: Access) {
     this.#paths = paths;
@@ -92,30 +85,26 @@ export class StateFile {
     this.#text = readBookkeeping(this.#paths.live('state.json'));
     this.state = parseState(this.#text);
     this.granted = this.#text?.includes('"granted"') ? tryJson(GrantedSchema, this.#text)?.granted : undefined;
-    this.#saved = this.#content();
+    this.#saved = { state: this.state, granted: this.granted };
   }
 
   /** Another process may have written it meanwhile. Where both changed one part, the holder of the lease is right. */
   async save(hasLease: boolean): Promise<void> {
-    if (isSame(this.#content(), this.#saved)) return;
+    if (isSame(this.state, this.#saved.state) && isSame(this.granted, this.#saved.granted)) return;
     const file = this.#paths.live('state.json');
     const found = readBookkeeping(file);
     if (found !== undefined && found !== this.#text) {
       const [base, theirs] = [parseState(this.#text), parseState(found)];
       this.state = hasLease ? mergeStates(base, this.state, theirs) : mergeStates(base, theirs, this.state);
     }
-    const content = this.#content();
-    const text = `${JSON.stringify(content, null, 2)}\n`;
+    const { state, granted } = this;
+    const text = `${JSON.stringify({ ...state, granted }, null, 2)}\n`;
     const write = (): Promise<void> => replaceBookkeeping(file, text, this.#access);
     // Whoever has the lease deletes stray temporary files, and may take ours for one. So try twice.
     await (hasLease ? write() : write().catch(write));
     await sync(this.#paths.folder);
     this.#text = text;
-    this.#saved = content;
-  }
-
-  #content(): Content {
-    return { ...this.state, granted: this.granted };
+    this.#saved = { state, granted };
   }
 }
 

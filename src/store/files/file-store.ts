@@ -33,6 +33,8 @@ export class FileStore implements Store, CertificateDependencies {
   readonly #locks = new Set<HeldLock>();
   readonly #access = new Map<string, Promise<Access>>();
   readonly #accountTurns = new KeyedQueue();
+  /** `#certsAccess()` as the run that has the lock found it, which saves a look at certs_dir for each certificate. */
+  #run: Access | undefined;
 
   constructor(settings: StoreSettings, umask: number | undefined) {
     const journal = (name: string): Journal => new Journal(join(settings.certsDir, name), createModeFor(umask));
@@ -56,14 +58,16 @@ export class FileStore implements Store, CertificateDependencies {
     try {
       if (first.wasTakenOver) log.info(`took over ${file} from a run that is no longer alive`);
       // Another base folder has a lock of its own, and may share certs_dir.
-      const access = { createMode: createModeFor(this.umask), owner: ownerToKeep(certsDir) };
+      const access = this.#certsAccess();
       const second = await takeLock(join(certsDir, `.${basename(file)}`), access, { under: file }).catch(
         ignoreIfReadOnly,
       );
       if (second) locks.push(second);
       for (const held of locks) this.#locks.add(held);
+      this.#run = access;
       return await task();
     } finally {
+      this.#run = undefined;
       for (const held of locks.toReversed()) {
         this.#locks.delete(held);
         held.release();
@@ -72,12 +76,12 @@ export class FileStore implements Store, CertificateDependencies {
   }
 
   async open(alias: string, { keyMode, keyGroup }: Permissions, context: Context): Promise<FileCertificate> {
-    const [paths, owner] = [this.#layout(alias), ownerToKeep(this.#settings.certsDir)];
+    const [paths, owner] = [this.#layout(alias), (this.#run ?? this.#certsAccess()).owner];
     refuseForeign(paths.folder, owner);
-    const access = await cached(this.#access, `${keyMode} ${keyGroup}`, () =>
+    const { createMode, mode, gid } = await cached(this.#access, `${keyMode} ${keyGroup}`, () =>
       accessFor({ umask: this.umask, keyMode, keyGroup }),
     );
-    const certificate = new FileCertificate(paths, { ...access, owner, group: keyGroup }, this, context);
+    const certificate = new FileCertificate(paths, { createMode, mode, gid, owner, group: keyGroup }, this, context);
     await certificate.tidy();
     return certificate;
   }
@@ -134,7 +138,7 @@ export class FileStore implements Store, CertificateDependencies {
 
   async updateState(alias: string, transition: (state: State) => State): Promise<boolean> {
     const paths = this.#layout(alias);
-    const access = { createMode: createModeFor(this.umask), owner: ownerToKeep(paths.certsDir) };
+    const access = this.#certsAccess();
     refuseForeign(paths.folder, access.owner);
     const file = new StateFile(paths, access);
     file.state = transition(file.state);
@@ -186,6 +190,10 @@ export class FileStore implements Store, CertificateDependencies {
     // A group may have been created by the time that the store is used again.
     this.#access.clear();
     return this.switches.removeAll();
+  }
+
+  #certsAccess(): Access {
+    return { createMode: createModeFor(this.umask), owner: ownerToKeep(this.#settings.certsDir) };
   }
 
   /** An alias can come from a handshake or a database, and must not lead out of certs_dir. */

@@ -7,9 +7,10 @@ import { Semaphore } from '../../base/concurrency.ts';
 import { type Access, entryAt, isDenied } from '../../base/fs/disk.ts';
 import { takeShortLock, waitForLock } from '../../base/fs/lock.ts';
 import { ownerToKeep } from '../../base/fs/owner.ts';
+import { withDescriptor } from '../../base/fs/read.ts';
 import { tryJson } from '../../base/json.ts';
 import type { Agenda, AgendaEntry, Note, Notes } from '../store.ts';
-import { replaceBookkeeping, withBookkeeping } from './bookkeeping.ts';
+import { replaceBookkeeping, unlessDamaged } from './bookkeeping.ts';
 
 /** How many lines a file may gain beyond twice those that it began with. */
 const SLACK = 500;
@@ -76,7 +77,8 @@ export class Journal implements Notes {
   }
 
   #catchUp(): void {
-    if (entryAt(this.#file)?.isFile() && withBookkeeping(this.#file, (open) => this.#readNew(open))) return;
+    const readNew = (): boolean => withDescriptor(this.#file, (descriptor) => this.#readNew(descriptor));
+    if (entryAt(this.#file)?.isFile() && unlessDamaged(readNew)) return;
     this.#notes.clear();
     this.#read = undefined;
   }

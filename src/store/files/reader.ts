@@ -1,6 +1,6 @@
 // Reads certs_dir, whoever laid it out. Nothing here takes a lock or writes.
 import { existsSync, statSync } from 'node:fs';
-import { basename, join } from 'node:path';
+import { join } from 'node:path';
 import { checksumOf } from '../../base/checksum.ts';
 import { attempt, codeOf } from '../../base/errors.ts';
 import { entryAt, isDenied, linkTarget, listFolder, type Owner, orMissing, readText } from '../../base/fs/disk.ts';
@@ -32,6 +32,9 @@ export function openReader(certsDir: string): StoreReader {
 /** A folder with one of these is a certificate's. Any other only holds further folders, as `web` does for `web/a`. */
 const CERTIFICATE_FILE = /^(state\.json|(privkey|cert|fullchain)(-\d+)?\.(pem|csr)(-revoked)?)$/;
 
+/** In a certificate's folder, these are its own. Knowing them saves a look at each. */
+const NO_ALIAS = /^(current|sets|state\.json|(privkey|cert|chain|fullchain)\.(pem|csr))$/;
+
 export function listAliases(certsDir: string): string[] {
   return listFolder(certsDir).flatMap((name) => aliasesAt(certsDir, name, false));
 }
@@ -45,7 +48,7 @@ function aliasesAt(certsDir: string, alias: string, isBehindLink: boolean): stri
   // A second link on the way down may well be a loop.
   const inner = entries
     .filter((name) => !(isLink && isBehindLink) && !/-\d+\.(pem|csr|der|p12)$/.test(name))
-    .filter((name) => !(isCertificate && (name === 'current' || name === 'sets')))
+    .filter((name) => !(isCertificate && NO_ALIAS.test(name)))
     .flatMap((name) => aliasesAt(certsDir, `${alias}/${name}`, isLink || isBehindLink));
   return isCertificate ? [alias, ...inner] : inner;
 }
@@ -98,8 +101,10 @@ export async function inspectLive(paths: Layout, owner: Owner | undefined, known
   const read = (name: SetFile): Found<string> => readGuarded(paths.live(name), owner, readStoredText, '');
   const [key, own, { content: fullchain }] = [read('privkey.pem'), read('cert.pem'), read('fullchain.pem')];
   const certificate = own.content ?? (fullchain === undefined ? undefined : chainToAdopt(paths, owner)?.[0]);
-  const files = { checksum: checksumOf(key.content, certificate, fullchain), timestamp: liveTimestamp(paths) };
-  if (known?.checksum === files.checksum) return { ...files, live: known };
+  const checksum = checksumOf(key.content, certificate, fullchain);
+  const timestamp = liveTimestamp(paths, own.content !== undefined || undefined);
+  if (known?.checksum === checksum) return { checksum, timestamp, live: known };
+  const files = { checksum, timestamp };
   if (certificate === undefined) return { ...files, live: own.isDenied ? 'unreadable' : 'missing' };
   // Loaded only now, since a run with nothing due must not load node:crypto.
   const [pki, { isKeyFor }] = await Promise.all([import('../../pki/certificate.ts'), import('../../pki/keys.ts')]);
@@ -110,7 +115,7 @@ export async function inspectLive(paths: Layout, owner: Owner | undefined, known
     // Some hooks append DH parameters or the key to fullchain.pem, which does no harm.
     const isChained = fullchain && splitChain(fullchain)[0] === splitChain(certificate)[0] && isWholeChain(fullchain);
     return {
-      checksum: files.checksum,
+      checksum,
       facts: pki.factsOf(leaf),
       key: key.isDenied ? 'unreadable' : keyState,
       chain: isChained ? 'matches' : 'mismatched',
@@ -146,10 +151,10 @@ export function leafOf(file: string): string | undefined {
 }
 
 /** Of the set that cert.pem leads to, in this layout or the earlier one. */
-export function liveTimestamp(paths: Layout): number | undefined {
+export function liveTimestamp(paths: Layout, exists = existsSync(paths.live('cert.pem'))): number | undefined {
   const target = linkTarget(paths.live('cert.pem'));
-  if (target === undefined || !existsSync(paths.live('cert.pem'))) return undefined;
-  if (target !== 'current/cert.pem') return parseStamped(basename(target))?.timestamp;
+  if (target === undefined || !exists) return undefined;
+  if (target !== 'current/cert.pem') return parseStamped(target.slice(target.lastIndexOf('/') + 1))?.timestamp;
   return Number(/^sets\/(\d+)$/.exec(linkTarget(paths.current) ?? '')?.[1]) || undefined;
 }
 
