@@ -14,7 +14,7 @@ export const acme = (command) => ({
   job(folder, ca, certificates) {
     writeFileSync(
       join(folder, 'config.yaml'),
-      `ca: ${ca.directory}\nca_bundle: ${ca.tlsFile}\nwellknown: ${challengeFolder(ca)}\n`,
+      `ca: ${ca.directory}\nca_bundle: ${ca.tlsFile}\nwellknown: ${challengeFolder(ca)}\nserved_at: none\n`,
     );
     writeDomains(folder, certificates);
     const renew = [[command, 'renew', '-c']];

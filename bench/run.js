@@ -145,7 +145,7 @@ const SCENARIOS = {
     for (const count of [1, 20, 100, 1000]) {
       const after = async (runIdle) => {
         const { idle, empty } = await idleAgainstNode(runIdle);
-        target('nothing due among 1,000: at most 10× an empty Node', times(idle / empty), idle <= 10 * empty);
+        target('nothing due among 1,000: at most 5× an empty Node', times(idle / empty), idle <= 5 * empty);
       };
       const round = () => issue(ours, { count, resources: true }, count === 1000 ? after : undefined);
       const results = await repeat(count === 1000 ? 1 : 3, round);
