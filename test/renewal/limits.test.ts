@@ -125,9 +125,18 @@ test('a job that is too rare is warned, and the interval that it is told to use 
   );
 });
 
-test('certificates that are born due are no routine, and are got no faster than a CA makes room', () => {
-  const { issued } = simulate({ lifetime: 90 * DAY, gap: 6 * HOUR, edits: [], backdating: 0.8 });
-  expect(mostWithin(7 * DAY, issued)).toBeLessThanOrEqual(10);
+test.each([
+  [90 * DAY, 6 * HOUR, 7 * DAY],
+  [DAY, 10 * MINUTE, 5 * HOUR],
+])('certificates of %i ms that are born due are not ordered on every run', (lifetime, gap, window) => {
+  const { issued } = simulate({ lifetime, gap, edits: [], backdating: 0.8 });
+  expect(mostWithin(window, issued)).toBeLessThanOrEqual(10);
+});
+
+test("a folder's spent limit ends when time makes its certificate due", () => {
+  const folder = Array.from({ length: 10 }, (_, index) => ({ at: 0, until: 7 * DAY, names: `${index}` }));
+  const order = { names: '9', deadlines: { dueAt: 80 * HOUR, lastTryAt: 150 * HOUR } };
+  expect(excessOfOrder({ folder, names: [], account: [], validations: [] }, order, HOUR)?.until).toBe(80 * HOUR);
 });
 
 test('failed validations leave one last try before the certificate ends', () => {
