@@ -21,8 +21,8 @@ export class CopyTargets {
     { install, certsDir, domainsTxt }: Pick<Settings, 'install' | 'certsDir' | 'domainsTxt'>,
     configFile: string | undefined,
   ): void {
-    const targets = install.map(({ to }) => to.replaceAll('{alias}', () => alias));
-    const places = targets.map(placeBehind);
+    const targets = install.map(({ to, host }) => (host ? `${host}:` : '') + to.replaceAll('{alias}', () => alias));
+    const places = targets.map((target, index) => (install[index]?.host ? target : placeBehind(target)));
     for (const [index, target] of targets.entries()) {
       const place = places[index] ?? target;
       if (`${target}/`.startsWith(`${certsDir}/`)) {

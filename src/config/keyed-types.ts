@@ -36,12 +36,13 @@ export const foldersByName = keyed('names, each with a path', (fields, dir) =>
   Object.fromEntries(Object.entries(fields).map(([name, folder]) => [normalizeName(name), path.parse([folder], dir)])),
 );
 
-const COPY_FIELDS = { file: oneOf(SET_FILES), to: path, owner: text, group: text, mode };
+const COPY_FIELDS = { file: oneOf(SET_FILES), to: path, host: text, owner: text, group: text, mode };
 
 export const copy = withFields({ fields: COPY_FIELDS, required: ['file', 'to'] }, (fields, dir): Copy => {
-  const { file, to, owner, group, mode: bits, ...others } = fields;
+  const { file, to, host, owner, group, mode: bits, ...others } = fields;
   const [unknown] = Object.keys(others);
-  if (unknown) throw invalidInput(`unknown key "${unknown.slice(0, 80)}"`, 'Use file, to, owner, group and mode.');
+  if (unknown)
+    throw invalidInput(`unknown key "${unknown.slice(0, 80)}"`, 'Use file, to, host, owner, group and mode.');
   if (!file || !to)
     throw invalidInput('a copy needs "file" and "to"', 'Write: { file: privkey.pem, to: /etc/x/tls.key }');
   const field = <T>(key: string, type: Type<T>, value: string): T => checkAt(key, () => type.parse([value], dir));
@@ -50,12 +51,27 @@ export const copy = withFields({ fields: COPY_FIELDS, required: ['file', 'to'] }
   if (to.endsWith('/')) throw invalidInput(`to: ${to} is a folder`, `Name the file, such as ${to}${file}`);
   return {
     file: field('file', COPY_FIELDS.file, file),
-    to: field('to', path, to),
+    to: host === undefined ? field('to', path, to) : remotePath(to),
+    host: host === undefined ? undefined : checkAt('host', () => checkSshHost(host)),
     owner: owner || undefined,
     group: group || undefined,
     mode: bits ? field('mode', mode, bits) : undefined,
   };
 });
+
+/** On another machine, a path that is not absolute starts at the home folder of the login. */
+function remotePath(to: string): string {
+  return to.startsWith('/') ? to : `./${to.replace(/^[~.]\//, '')}`;
+}
+
+/** ssh would take a leading dash for an option, and may hand the name to a shell in a ProxyCommand. */
+function checkSshHost(host: string): string {
+  if (/^(\w[\w.@-]*@)?(\w[\w.-]*(:\d+)?|[\da-f]*:[\da-f]*:[\da-f:.]*)$/i.test(host)) return host;
+  throw invalidInput(
+    `"${host.slice(0, 80)}" is not a host`,
+    'Write nas, or admin@nas.lan:2222. Options go in ~/.ssh/config.',
+  );
+}
 
 const TARGET_FIELDS = { script: text, env_file: path };
 

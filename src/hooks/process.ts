@@ -1,9 +1,10 @@
 import { type ChildProcess, spawn } from 'node:child_process';
-import { Writable } from 'node:stream';
+import { type Readable, Writable } from 'node:stream';
 import { isatty } from 'node:tty';
 import type { Context } from '../base/context.ts';
 import { AcmeError, abortError, codeOf, throwIfAborted } from '../base/errors.ts';
 import { familyOf } from '../base/processes.ts';
+import { printable } from '../base/text.ts';
 import { formatDuration, HOUR, SECOND } from '../base/time.ts';
 
 /** Some DNS hooks sleep for twenty minutes. */
@@ -11,6 +12,7 @@ export const DEFAULT_TIMEOUT = HOUR;
 
 const GRACE = 2 * SECOND;
 const MAX_CAPTURE = 1 << 20;
+const MAX_REASON = 400;
 
 export interface Command {
   /** Names it in errors. */
@@ -24,6 +26,11 @@ export interface Command {
   stdout?: 'capture' | 'stderr';
   /** Text for it to read from descriptor 3, which keeps it out of the argument list. */
   fd3?: string;
+  /**
+   * Its standard input, for a program that must talk to nobody but us. It gets no terminal to ask questions at, its
+   * output is returned with a character for each byte, and what it says on standard error goes into the failure.
+   */
+  input?: string;
 }
 
 /** Runs the user's program to its end. A status other than 0 is an error. */
@@ -31,7 +38,8 @@ export async function runProcess(command: Command, { log, signal }: Context): Pr
   throwIfAborted(signal);
   // At a terminal the program stays in the foreground group, so it can ask questions and take its time.
   // Otherwise it gets a group of its own, so that a time-out ends its children too.
-  const interactive = [0, 1, 2].some(isatty);
+  const isPiped = command.input !== undefined;
+  const interactive = !isPiped && [0, 1, 2].some(isatty);
   // A terminal that only shows output, as under `docker run -t`, has nobody at it to wait for.
   const timeout = command.timeout ?? (isatty(0) ? undefined : DEFAULT_TIMEOUT);
   const stdout = command.stdout === 'capture' ? 'pipe' : command.stdout === 'stderr' ? 2 : 'inherit';
@@ -40,14 +48,13 @@ export async function runProcess(command: Command, { log, signal }: Context): Pr
     env: command.env,
     cwd: command.cwd,
     detached: !interactive,
-    stdio: ['inherit', stdout, 'inherit', command.fd3 === undefined ? 'ignore' : 'pipe'],
+    stdio: isPiped ? 'pipe' : ['inherit', stdout, 'inherit', command.fd3 === undefined ? 'ignore' : 'pipe'],
   });
   const channel = child.stdio[3];
   if (channel instanceof Writable) channel.on('error', () => {}).end(command.fd3);
-  let output = '';
-  child.stdout?.setEncoding('utf8').on('data', (text: string) => {
-    if (output.length < MAX_CAPTURE) output += text;
-  });
+  child.stdin?.on('error', () => {}).end(command.input);
+  const output = capture(child.stdout, isPiped ? 'latin1' : 'utf8');
+  const complaints = capture(child.stderr, 'utf8');
 
   let stopped: AcmeError | undefined;
   let killer: NodeJS.Timeout | undefined;
@@ -63,11 +70,11 @@ export async function runProcess(command: Command, { log, signal }: Context): Pr
   const timer = timeout === undefined ? undefined : setTimeout(() => stop(timedOut(command.label, timeout)), timeout);
   signal?.addEventListener('abort', abort);
   try {
-    const failure = await ending(child, command.label);
+    const failure = await ending(child, command.label, complaints);
     send(targets, 'SIGKILL');
     if (failure) throwIfAborted(signal);
     if (stopped ?? failure) throw stopped ?? failure;
-    return output;
+    return output();
   } finally {
     clearTimeout(timer);
     clearTimeout(killer);
@@ -83,7 +90,15 @@ export function timedOut(label: string, timeout: number): AcmeError {
   });
 }
 
-function ending(child: ChildProcess, label: string): Promise<AcmeError | undefined> {
+function capture(stream: Readable | null, encoding: BufferEncoding): () => string {
+  let text = '';
+  stream?.setEncoding(encoding).on('data', (more: string) => {
+    if (text.length < MAX_CAPTURE) text += more;
+  });
+  return () => text;
+}
+
+function ending(child: ChildProcess, label: string, complaints: () => string): Promise<AcmeError | undefined> {
   return new Promise((resolve) => {
     child.on('error', (cause) => {
       const hint =
@@ -94,11 +109,15 @@ function ending(child: ChildProcess, label: string): Promise<AcmeError | undefin
     });
     child.on('exit', (status, signal) => {
       const outcome = signal ? `was ended by ${signal}` : `failed with exit status ${status}`;
-      const finish = (): void =>
-        resolve(status === 0 ? undefined : new AcmeError('hook-failed', `${label} ${outcome}`));
+      const finish = (): void => {
+        const reason = printable(complaints().trim().split('\n').slice(-3).join(' ')).slice(-MAX_REASON);
+        resolve(
+          status === 0 ? undefined : new AcmeError('hook-failed', `${label} ${outcome}${reason && `: ${reason}`}`),
+        );
+      };
       // Its output is normally complete when the pipe closes, but a daemon that it started may hold that open.
-      if (!child.stdout || child.stdout.readableEnded) return finish();
-      child.stdout.on('end', finish);
+      if (!child.stdout) return finish();
+      child.on('close', finish);
       setTimeout(finish, GRACE).unref();
     });
   });

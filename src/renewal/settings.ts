@@ -76,6 +76,8 @@ export interface HookSettings {
 export interface Copy {
   file: SetFile;
   to: string;
+  /** The machine that `to` is on, as ssh knows it; by default this one. */
+  host?: string;
   owner?: string;
   group?: string;
   mode?: number;

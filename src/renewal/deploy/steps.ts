@@ -9,10 +9,12 @@ import { hookSteps } from './steps/hook.ts';
 import { ocspSteps } from './steps/ocsp.ts';
 import { reloadSteps } from './steps/reload.ts';
 import { servedSteps } from './steps/served.ts';
+import { sshSteps } from './steps/ssh.ts';
 
 /** In the order in which they run. A hook may move the key away, so whatever reads the key comes before it. */
 const STEP_KINDS: ((spec: CertificateSpec) => DeployStep[])[] = [
   filesSteps,
+  sshSteps,
   acmeShSteps,
   hookSteps,
   ocspSteps,

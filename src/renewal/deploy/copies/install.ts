@@ -13,9 +13,11 @@ import { contentOf, type Draft, draftCopy } from './write.ts';
 
 type InstallSpec = { alias: string; settings: DeploySettings };
 
-/** With {alias} filled in. */
-export function copiesOf({ alias, settings }: InstallSpec): Copy[] {
-  return settings.install.map((copy) => ({ ...copy, to: copy.to.replaceAll('{alias}', () => alias) }));
+/** Those that go to this machine, or to `host`, with {alias} filled in. */
+export function copiesOf({ alias, settings }: InstallSpec, host?: string): Copy[] {
+  return settings.install
+    .filter((copy) => copy.host === host)
+    .map((copy) => ({ ...copy, to: copy.to.replaceAll('{alias}', () => alias) }));
 }
 
 /** A hash of the setting, and of the file that lies at each of its paths. */
