@@ -18,7 +18,7 @@ const RELOAD_TIME = 30 * SECOND;
 
 /** How long to wait for a reload to show. */
 export function reloadTime(specs: readonly CertificateSpec[]): number {
-  return Math.min(RELOAD_TIME, Math.max(0, ...specs.map(({ settings }) => settings.servedWithin ?? RELOAD_TIME)));
+  return Math.min(RELOAD_TIME, Math.max(0, ...specs.map(({ settings }) => settings.servedWithin || RELOAD_TIME)));
 }
 
 /** Whether it is this server, and not another on its port, that runs here. */

@@ -1,7 +1,7 @@
 // Our lines stand between two comments, which hold all that is needed to take them out again, to the byte:
 //
 //     # BEGIN acme tls for example.org
-//     # was: ssl_certificate /etc/ssl/old.pem;
+//     # acme replaced: ssl_certificate /etc/ssl/old.pem;
 //     ssl_certificate /etc/acme/certs/example.org/fullchain.pem;
 //     # END acme 1x2y3z
 //
@@ -37,7 +37,7 @@ export interface Block extends Label {
 const SPLIT = ' (splits a line)';
 const BLOCK =
   /(\r?\n)?^[ \t]*# BEGIN acme (challenge|tls|redirect) for (.*)\r?\n((?:(?![ \t]*# BEGIN acme )[^\n]*\n)*?)[ \t]*# END acme (\w+)( \(splits a line\))?[ \t]*(?:\r?\n|$)/gm;
-const REPLACED_LINE = /^[ \t]*# was: ([^\n]*\n)/gm;
+const REPLACED_LINE = /^[ \t]*# acme replaced: ([^\n]*\n)/gm;
 
 export function removeBlocks(onDisk: string, path: string): { text: string; marks: Mark[] } {
   const marks: Mark[] = [];
@@ -64,14 +64,16 @@ export function removeBlocks(onDisk: string, path: string): { text: string; mark
   });
 }
 
-/** Blocks at one offset keep their order. */
+/** Blocks at one offset keep their order, but one that replaces lines comes last. */
 export function insertBlocks(text: string, blocks: readonly Block[]): string {
   const lineBreak = /\r?\n/.exec(text)?.[0] ?? '\n';
   let result = '';
   let position = 0;
-  for (const { purpose, aliases, start, end, indent, lines } of blocks.toSorted((a, b) => a.start - b.start)) {
+  for (const { purpose, aliases, start, end, indent, lines } of blocks.toSorted(
+    (a, b) => a.start - b.start || a.end - b.end,
+  )) {
     const isSplit = start > 0 && text[start - 1] !== '\n';
-    const replaced = text.slice(start, end).replace(/[^\n]*\n/g, (line) => `${indent}# was: ${line}`);
+    const replaced = text.slice(start, end).replace(/[^\n]*\n/g, (line) => `${indent}# acme replaced: ${line}`);
     const body = replaced + lines.map((line) => `${line && indent}${line}${lineBreak}`).join('');
     result += text.slice(position, start) + (isSplit ? lineBreak : '');
     result += `${indent}# BEGIN acme ${purpose} for ${aliases.map(escapeAlias).join(' ')}${lineBreak}${body}`;

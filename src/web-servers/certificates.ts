@@ -11,7 +11,7 @@ import type { SiteCertificate } from './assign.ts';
 
 export function siteCertificates(specs: readonly CertificateSpec[], now: number): SiteCertificate[] {
   return specs.map((spec) => {
-    const { alias, names, settings } = spec;
+    const { alias, names, settings, ca } = spec;
     const layout = new Layout(settings.certsDir, alias);
     const pair = { fullchain: layout.live('fullchain.pem'), key: layout.live('privkey.pem') };
     const live = attempt(() => factsOf(readCertificate(readFileSync(pair.fullchain))));
@@ -33,7 +33,7 @@ export function siteCertificates(specs: readonly CertificateSpec[], now: number)
       ],
       challengeFolders: new Map(folders),
       isIssued: live !== undefined && !live.selfSigned && live.notAfter > now && coversNames(live.names, names),
-      isForTesting: /staging|fake/i.test(live?.issuer ?? ''),
+      isForTesting: ca.isStaging === true || /staging|fake/i.test(live?.issuer ?? ''),
       mayUseDefaultSite: specs.every((other) => sameNames(other.names, names)),
     };
   });

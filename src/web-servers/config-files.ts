@@ -70,8 +70,3 @@ export function placeOf({ file, start }: Pick<Directive, 'file' | 'start'>): str
 export function syntaxError(file: ConfigFile, start: number, fault: string): AcmeError {
   return new AcmeError('system', `cannot read ${placeOf({ file, start })}: ${fault}`);
 }
-
-/** A directive and all that is nested in it. */
-export function withDescendants(directive: Directive): Directive[] {
-  return [directive, ...(directive.block?.children.flatMap(withDescendants) ?? [])];
-}

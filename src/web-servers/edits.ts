@@ -2,6 +2,9 @@
 import { placeOf } from './config-files.ts';
 import { Declined, type Directive, type Edit } from './web-server.ts';
 
+/** The token is its first group. */
+export const CHALLENGE_URL = String.raw`^/\.well-known/acme-challenge/([\w-]+)$`;
+
 export function atTopOf(parent: Directive, lines: string[]): Edit {
   return insertion(parent, afterLine(parent, parent.block?.start ?? 0), innerIndent(parent), lines);
 }
@@ -49,9 +52,9 @@ export function linesBehind(unwanted: readonly Directive[], all: readonly Direct
 }
 
 /** A path as one word of either syntax. Neither has an escape for every sign, so those that mean something are refused. */
-export function pathWord(path: string): string {
+export function pathWord(path: string, suffix = ''): string {
   if (/["$%?\\\p{Cc}]/u.test(path)) throw new Declined(`the path ${path} has a sign that the server would misread`);
-  const bytes = Buffer.from(path).toString('latin1');
+  const bytes = Buffer.from(path).toString('latin1') + suffix;
   return /^[\w./@:+-]+$/.test(path) ? bytes : `"${bytes}"`;
 }
 
@@ -60,13 +63,16 @@ export function hostPattern(hosts: readonly string[]): string {
   return hosts.map((host) => host.replaceAll('.', '\\.').replace('*', '[^.]+')).join('|');
 }
 
+/** Whether a redirect leads to HTTPS on the same host, which is one of `names` or a variable. */
+export function leadsToHttps(target: string, names: readonly string[]): boolean {
+  const host = /^https:\/\/([$%]|[\w.-]+)/.exec(target)?.[1]?.toLowerCase() ?? '';
+  return ['$', '%', ...names].includes(host);
+}
+
 /** For a site that is to get HTTPS, and sends every visitor to `targets`. Subtler loops are found by the visit afterwards. */
 export function refuseLoop(targets: readonly string[], names: readonly string[]): void {
-  const ownHosts = ['$host', '$http_host', '$server_name', ...names];
-  if (
-    !targets.some((target) => ownHosts.includes(/^https:\/\/(\$?[\w.-]+)(\$request_uri|\/)?$/.exec(target)?.[1] ?? ''))
-  )
-    return;
+  const keepsPath = (target: string): boolean => /^https:\/\/[^/:]+\/?$/.test(target);
+  if (!targets.some((target) => leadsToHttps(target, names) && keepsPath(target))) return;
   throw new Declined('it only redirects to HTTPS, where it would redirect to itself; HTTPS needs a site of its own');
 }
 

@@ -178,6 +178,7 @@ class Planner {
     const challenge = this.#plan.uses.challenge.find((use) => use.site === site);
     const edits = site.addTls({
       pairs: chosen.map(({ pair }) => pair),
+      listens: uses.map(({ listen }) => listen),
       extraNames:
         !hasTls && isCatchAll(site) ? hostsOf(uses).filter((host) => !isIp(host) && !site.names.includes(host)) : [],
       challengeFolder: challenge && folderOf(challenge),
@@ -201,7 +202,9 @@ class Planner {
       (this.#options.redirect === true && this.#options.add.includes(alias));
     const wanted = uses.filter(isWanted);
     if (wanted.length > 0) this.#record('redirect', wanted, site.addRedirect(hostsOf(wanted)));
-    const offer = hostsOf(uses.filter((use) => !isWanted(use) && this.#options.add.includes(use.certificate.alias)));
+    // Visitors would be sent from a page that works to a warning.
+    const trusted = uses.filter(({ certificate }) => !certificate.isForTesting);
+    const offer = hostsOf(trusted.filter((use) => !isWanted(use) && this.#options.add.includes(use.certificate.alias)));
     this.#plan.redirectOffer = [...new Set([...this.#plan.redirectOffer, ...offer])];
     return wanted;
   }

@@ -88,8 +88,8 @@ export class Visitor {
       if (typeof reply !== 'string' && reply.status === 200 && reply.body === token) return undefined;
       const url = urlOf(use.host, use.listen, CHALLENGE_PATH);
       if (typeof reply === 'string') return `${url} does not answer: ${reply}`;
-      const hint = reply.status === 403 ? "; may the server's user enter that folder and those above it?" : '';
-      return `${url} does not serve a test file from ${folderOf(use)} (status ${reply.status})${hint}`;
+      const fault = `${url} does not serve a test file from ${folderOf(use)} (status ${reply.status})`;
+      return `${fault}; may the server's user enter that folder and those above it?`;
     } finally {
       await fs.rm(file, { force: true });
     }
@@ -110,10 +110,14 @@ export class Visitor {
     }
   }
 
-  async #checkRedirect({ host, listen }: Use): Promise<string | undefined> {
-    const reply = await this.#get(host, listen, '/');
-    if (typeof reply !== 'string' && reply.headers.location?.startsWith('https://')) return undefined;
-    return `${urlOf(host, listen, '/')} does not redirect to HTTPS`;
+  async #checkRedirect(use: Use): Promise<string | undefined> {
+    const { host, listen } = use;
+    const url = urlOf(host, listen, '/');
+    const [plain, secure] = [await this.#get(host, listen, '/'), await this.#get(host, secureListen(use), '/')];
+    if (typeof plain === 'string' || !plain.headers.location?.startsWith('https://'))
+      return `${url} does not redirect to HTTPS`;
+    const leadsBack = typeof secure !== 'string' && [url, url.slice(0, -1)].includes(secure.headers.location ?? '');
+    return leadsBack ? `the site sends visitors of HTTPS back to ${url}, so the redirect would loop` : undefined;
   }
 
   /** The reply, or why there was none. Only the challenge's body is of interest, and a page's may be huge. */

@@ -58,7 +58,7 @@ export interface Site {
   listens: Listen[];
   /** The files of the certificates that it presents. */
   certificateFiles: string[];
-  /** It has a redirect of its own to HTTPS. */
+  /** It sends visitors of its front page to HTTPS by itself. */
   redirects: boolean;
   /** It is there to turn visitors away. */
   refusesAll: boolean;
@@ -76,6 +76,8 @@ export interface KeyPair {
 
 export interface TlsWish {
   pairs: KeyPair[];
+  /** For a site without HTTPS: those beside which it opens port 443. Its other ports may be for insiders. */
+  listens: Listen[];
   /** For a default site, which would not be found by these names on port 443. */
   extraNames: string[];
   /** For a server that needs a second site for HTTPS, which then serves the challenge path too. */

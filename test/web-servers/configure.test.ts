@@ -158,15 +158,18 @@ real "$@"\n`,
     });
 
     test("another client's challenges still reach it", async () => {
-      const own =
-        server === 'nginx'
-          ? '  location /.well-known/acme-challenge/ { alias /var/www/html/; }\n'
-          : '  Alias /.well-known/acme-challenge /var/www/html\n';
-      await setUp(server, siteFor(server, 'a.test', own));
-      machine.write({ 'var/www/html/theirs': 'their proof' });
+      await setUp(server);
+      machine.write({ 'var/www/html/.well-known/acme-challenge/theirs': 'their proof' });
       expect(await configure()).toMatchObject({ code: 0, stderr: '' });
       expect(await machine.visit('http://a.test/.well-known/acme-challenge/theirs')).toBe('200 their proof');
     });
+  });
+
+  test('a site that sends visitors back to HTTP gets no redirect', async () => {
+    const back = '  if ($https) { return 301 http://a.test/; }\n';
+    const before = await setUp('nginx', siteFor('nginx', 'a.test', back), { settings: 'served_within: 5s' });
+    expect((await machine.sh('acme configure nginx --yes --redirect')).stderr).toContain('the redirect would loop');
+    expect(await machine.snapshot('nginx')).toBe(before);
   });
 
   test('a login and a proxy in <Location /> still guard all but the challenge path', async () => {

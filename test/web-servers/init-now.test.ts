@@ -58,6 +58,7 @@ describe.skipIf(!canHaveMachine('nginx', 'apache2', 'pebble', 'pebble-challtests
         const [backup, line, ...more] = cronLines();
         expect(backup).toBe('@daily backup');
         expect(more).toEqual([]);
+        expect(await machine.sh('acme check')).toMatchObject({ code: 0, stdout: expect.not.stringContaining('to do') });
 
         const renewal = await machine.sh(`PATH=/usr/bin:/bin; ${line.split(' ').slice(5).join(' ')} --force`);
         expect(renewal).toMatchObject({ code: 0, stdout: '', stderr: expect.not.stringMatching(/error|warning/) });
@@ -135,7 +136,7 @@ describe.skipIf(!canHaveMachine('nginx', 'apache2', 'pebble', 'pebble-challtests
       const result = await machine.sh('mkdir -p /run/systemd/system; acme init --domain a.test --accept-terms --now');
       expect(result).toMatchObject({
         code: 0,
-        stderr: '',
+        stderr: expect.stringMatching(/^warning: scheduled runs will not see ACME_CA, ACME_CA_BUNDLE;.*\n$/),
         stdout: expect.stringContaining('/etc/acme/certs/a.test/privkey.pem'),
       });
       expect(machine.read('var/tmp/calls')).toBe('enable --now acme.timer\n');

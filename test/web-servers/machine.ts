@@ -67,10 +67,10 @@ if [ "$1" = - ]; then cat > $table; elif [ -e $table ]; then cat $table; else ec
 export async function startMachine() {
   const home = workspace({
     'bin/crontab': CRONTAB,
-    'bin/acme': `#!/bin/sh\nexec '${process.execPath}' "$0.cjs" "$@"\n`,
+    'bin/acme': `#!/bin/sh\nexec '${process.execPath}' "$(dirname "$0")/launcher.cjs" "$@"\n`,
   });
   // Another user may not be able to reach the project.
-  copyFileSync(join(PROJECT, 'dist/acme.cjs'), home.path('bin/acme.cjs'));
+  for (const name of ['launcher.cjs', 'parts.bin']) copyFileSync(join(PROJECT, 'dist', name), home.path('bin', name));
   chmodSync(home.folder, 0o755);
   // Ending the first process of the namespace ends all the others.
   const holder = start('unshare', ['-mnpf', '--mount-proc', '--kill-child', 'bash', '-c', BOOT], { cwd: home.folder });

@@ -163,7 +163,7 @@ test('an included pair is left to the other sites that use it', async () => {
     pair: 'ssl_certificate a;\nssl_certificate_key b;\n',
   });
   expect(changes).toMatchObject([
-    { after: expect.stringContaining('# was: include pair;\nssl_certificate /certs/a.test/') },
+    { after: expect.stringContaining('# acme replaced: include pair;\nssl_certificate /certs/a.test/') },
   ]);
 });
 
@@ -179,4 +179,30 @@ test("another config's lines are not written over", async () => {
   const { changes, leftovers } = await plan(`${A}server {\nserver_name b.test;\n${theirs}}`);
   expect(changes).toEqual([]);
   expect(leftovers[0].reason).toContain('which this config does not list');
+});
+
+test('a certificate on the first line of a site is replaced once, beside the other blocks', async () => {
+  const config = await read('server {\nssl_certificate /old;\nlisten 80;\nlisten 443 ssl;\nserver_name a.test;\n}');
+  const [{ before, after }] = planEdit(config, [certificate('a.test')], { add: ['a.test'], redirect: true }).changes;
+  expect(after).not.toMatch(/^ssl_certificate \/old/m);
+  expect(removeBlocks(after, 'file').text).toBe(before);
+});
+
+test('port 443 is opened only where port 80 is', async () => {
+  const { changes } = await plan('server { listen 80; listen 10.0.0.1:8080; server_name a.test; }');
+  expect(changes[0].after.match(/listen .*443.*/g)).toEqual(['listen 443 ssl;']);
+});
+
+test("Apache's copy has no port 80 in its name", async () => {
+  const { changes } = await plan(HOST('ServerName http://a.test:80'));
+  expect(changes[0].after.split('*:443')[1]).not.toContain(':80');
+});
+
+test.each([
+  ['server { server_name a.test; location /shop { return 301 https://$host/shop; } }', true],
+  ['server { server_name a.test; if ($scheme = http) { return 301 https://$host$request_uri; } }', false],
+  [HOST('Redirect /shop https://a.test/shop\nRedirectMatch ^/old https://a.test/'), true],
+  [HOST('RewriteEngine on\nRewriteCond %{HTTPS} off\nRewriteRule ^ https://%{HTTP_HOST}%{REQUEST_URI}'), false],
+])('for %j, whether the redirect is offered is %j', async (text, isOffered) => {
+  expect((await plan(text)).redirectOffer).toEqual(isOffered ? ['a.test'] : []);
 });

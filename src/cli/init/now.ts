@@ -64,6 +64,7 @@ class SetUp {
   }
 
   async #allSteps(): Promise<void> {
+    this.#warnOfEnvironment();
     const config = await this.#command('renew').load('renewal');
     const control = this.#control;
     const missing = (): string[] =>
@@ -102,6 +103,17 @@ class SetUp {
     if ((await renew(this.#command('renew'))) !== 0)
       throw new AcmeError('system', 'it failed, and so would the scheduled ones');
     this.#conclude(config);
+  }
+
+  /** What works in this shell has to work in the scheduled runs too. */
+  #warnOfEnvironment(): void {
+    // The token is in its file by now.
+    delete process.env.DUCKDNS_TOKEN;
+    const names = Object.keys(process.env).filter((name) => name.startsWith('ACME_') && name !== 'ACME_CONFIG');
+    if (names.length === 0) return;
+    this.#init.context.log.warn(
+      `scheduled runs will not see ${names.sort().join(', ')}; put these settings into ${this.#places.config}`,
+    );
   }
 
   #begin(step: string): void {

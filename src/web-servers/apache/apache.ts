@@ -1,7 +1,8 @@
 import { existsSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
-import { AcmeError } from '../../base/errors.ts';
-import { type ConfigFiles, globPattern, withDescendants } from '../config-files.ts';
+import { AcmeError, attempt } from '../../base/errors.ts';
+import { type ConfigFiles, globPattern } from '../config-files.ts';
+import { leadsToHttps } from '../edits.ts';
 import { Declined, type Directive, type Listen, type Site, type WebServer } from '../web-server.ts';
 import {
   certificateLines,
@@ -11,6 +12,7 @@ import {
   listensOn443,
   type MainServer,
   named,
+  redirectTargets,
 } from './lines.ts';
 import { moduleName, readConfig } from './syntax.ts';
 
@@ -49,7 +51,7 @@ export const apache: WebServer = {
     return { mainFile, readSites };
   },
   match: (sites, host) => sites.find(({ names }) => names.some((name) => globPattern(name).test(host))),
-  challengeLines: (folder) => [...challengeRuleLines(folder, false), ...challengeAccessLines()],
+  challengeLines: (folder) => [...challengeRuleLines(folder), ...challengeAccessLines()],
   tlsLines: (pairs) => ['# In a <VirtualHost *:443>:', 'SSLEngine on', ...certificateLines(pairs)],
 };
 
@@ -60,8 +62,9 @@ function siteOf(host: Directive, main: MainServer): Site {
   const serverName = valuesOf('servername')
     .slice(-1)
     .map((name) => name.replace(/^\w+:\/\/|:\d+$/g, ''));
-  const isRedirect = ({ name, args }: Directive): boolean =>
-    /^(redirect|rewriterule)/.test(name) && args.some((word) => word.startsWith('https://'));
+  const names = [...serverName, ...valuesOf('serveralias')].map((name) => name.toLowerCase());
+  const rules = [...named(children, 'rewriterule'), ...named(children, 'redirectmatch')];
+  const targets = [...redirectTargets(children), ...rules.flatMap(({ args }) => frontPageTarget(args))];
   const listens = host.args.map((word): Listen => {
     const { address, port } = socketOf(word);
     const opened = named(main.directives, 'listen').map(({ args }) => socketOf(args[0] ?? ''));
@@ -71,14 +74,21 @@ function siteOf(host: Directive, main: MainServer): Site {
   });
   return {
     directive: host,
-    names: [...serverName, ...valuesOf('serveralias')].map((name) => name.toLowerCase()),
+    names,
     listens,
     certificateFiles: valuesOf('sslcertificatefile').map((file) => resolve(main.serverRoot, file)),
-    redirects: withDescendants(host).some(isRedirect),
+    redirects: targets.some((target) => leadsToHttps(target, names)),
     refusesAll: false,
     hasSparePort443: listensOn443(main),
-    ...editsFor(host, listens, main),
+    ...editsFor(host, { names, listens }, main),
   };
+}
+
+/** The target of a rule, if that is a URL and the pattern before it matches the front page. */
+function frontPageTarget(args: string[]): string[] {
+  return args.filter(
+    (word, index) => word.includes('://') && attempt(() => new RegExp(args[index - 1] ?? '').test('/')),
+  );
 }
 
 function socketOf(word: string): { address: string; port?: number } {

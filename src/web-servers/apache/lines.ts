@@ -1,12 +1,12 @@
 // The lines that Apache gets, and the virtual hosts that they would not suit.
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
-import { withDescendants } from '../config-files.ts';
 import {
   above,
   atBottomOf,
   atTopOf,
   below,
+  CHALLENGE_URL,
   hostPattern,
   indentStep,
   inPlaceOf,
@@ -14,18 +14,8 @@ import {
   pathWord,
   refuseLoop,
 } from '../edits.ts';
-import {
-  Declined,
-  type Directive,
-  type Edit,
-  type KeyPair,
-  type Listen,
-  type Site,
-  type TlsWish,
-} from '../web-server.ts';
+import { Declined, type Directive, type Edit, type KeyPair, type Site, type TlsWish } from '../web-server.ts';
 import type { Environment } from './syntax.ts';
-
-const CHALLENGE_URL = String.raw`^/\.well-known/acme-challenge/([\w-]+)$`;
 
 export interface MainServer extends Environment {
   directives: Directive[];
@@ -41,11 +31,10 @@ export function listensOn443({ directives }: MainServer): boolean {
 
 export function editsFor(
   host: Directive,
-  listens: Listen[],
+  { names, listens }: Pick<Site, 'names' | 'listens'>,
   main: MainServer,
 ): Pick<Site, 'addChallenge' | 'addTls' | 'addRedirect'> {
   const children = host.block?.children ?? [];
-  const isShared = withDescendants(host).some(({ args }) => args.some((word) => word.includes('acme-challenge')));
   const prepareRewriting = (): Edit[] => {
     refuseSleepingRules(children, main);
     return main.modules.has('rewrite') ? [] : [above(host, loadingLines('rewrite', ['rewrite.load'], [], main))];
@@ -53,7 +42,7 @@ export function editsFor(
   return {
     addChallenge: (folder) => [
       ...prepareRewriting(),
-      atTopOf(host, challengeRuleLines(folder, isShared)),
+      atTopOf(host, challengeRuleLines(folder)),
       atBottomOf(host, challengeAccessLines()),
     ],
     addRedirect: (hosts) => [...prepareRewriting(), atTopOf(host, redirectLines(hosts))],
@@ -61,7 +50,10 @@ export function editsFor(
       if (host.args.some((word) => !/:\d+$/.test(word)) || new Set(listens.map(({ isTls }) => isTls)).size > 1) {
         throw new Declined('it answers on port 443 and others alike');
       }
-      if (!listens[0]?.isTls) return [copyForTls(host, listens, wish, isShared, main)];
+      if (!listens[0]?.isTls) {
+        refuseLoop(redirectTargets(children), names);
+        return [copyForTls(host, wish, main)];
+      }
       const existing = children.filter(({ name }) => /^sslcertificate(key|chain)?file$/.test(name));
       if (existing.length === 0) throw new Declined('it has no SSLCertificateFile of its own to replace');
       return inPlaceOf(linesBehind(existing, children), certificateLines(wish.pairs));
@@ -69,15 +61,20 @@ export function editsFor(
   };
 }
 
-/** mod_rewrite acts before Redirect, ProxyPass and Alias, and [END] keeps .htaccess files out. */
-export function challengeRuleLines(folder: string, isShared: boolean): string[] {
-  const file = pathWord(`${folder}/TOKEN`).replace(/TOKEN(?="?$)/, () => '$1');
-  // A site with its own rules for challenges, perhaps for another client, keeps those that are not for our files.
-  return [
-    'RewriteEngine on',
-    ...(isShared ? [`RewriteCond ${file} -f`] : []),
-    `RewriteRule ${CHALLENGE_URL} ${file} [END]`,
-  ];
+/** Where `Redirect` sends every visitor. */
+export function redirectTargets(children: Directive[]): string[] {
+  return children.flatMap(({ name, args }) =>
+    /^redirect(permanent|temp)?$/.test(name) && args.at(-2) === '/' ? args.slice(-1) : [],
+  );
+}
+
+/**
+ * mod_rewrite acts before Redirect, ProxyPass and Alias, and [END] keeps .htaccess files out. Only requests for a file
+ * that we have are taken, since another client may answer challenges in the same site.
+ */
+export function challengeRuleLines(folder: string): string[] {
+  const file = pathWord(folder, '/$1');
+  return ['RewriteEngine on', `RewriteCond ${file} -f`, `RewriteRule ${CHALLENGE_URL} ${file} [END]`];
 }
 
 /** The last <If> overrides every <Directory>, <Files> and <Location>, and so any login or handler. */
@@ -119,19 +116,12 @@ function refuseSleepingRules(children: Directive[], main: MainServer): void {
 }
 
 /** One virtual host cannot speak both HTTP and HTTPS, so HTTPS gets a copy. */
-function copyForTls(host: Directive, listens: Listen[], wish: TlsWish, isShared: boolean, main: MainServer): Edit {
-  const { pairs, extraNames, challengeFolder } = wish;
+function copyForTls(host: Directive, wish: TlsWish, main: MainServer): Edit {
+  const { pairs, listens, extraNames, challengeFolder } = wish;
   const children = host.block?.children ?? [];
   if (children.some(({ name }) => /^ssl(engine|certificate)/.test(name))) {
     throw new Declined('it has TLS settings that are not in force');
   }
-  const redirects = children.filter(
-    ({ name, args }) => /^redirect(permanent|temp)?$/.test(name) && args.at(-2) === '/',
-  );
-  refuseLoop(
-    redirects.map(({ args }) => args.at(-1) ?? ''),
-    children.flatMap(({ name, args }) => (/^server(name|alias)$/.test(name) ? args : [])),
-  );
   const isListening = listensOn443(main);
   if (!isListening && main.modules.has('ssl')) throw new Declined('Apache has no "Listen 443"');
   const addresses = [...new Set(listens.map(({ address }) => `${address}:443`))];
@@ -143,12 +133,14 @@ function copyForTls(host: Directive, listens: Listen[], wish: TlsWish, isShared:
   const edit = below(host, loading);
   const body = host.file.text
     .slice(host.block?.start, host.block?.end)
-    // Its name may be defined only once, and the copy can use the original's.
+    // With port 80 in its name, Apache's own redirects would lead to https://name:80/.
+    .replace(/^([ \t]*ServerName[ \t]+"?)(?:http:\/\/)?([^\s:"]+)(?::\d+)?(?=["\s])/gim, '$1$2')
+    // A process group may be defined only once, and the copy can use the original's.
     .replace(/^[ \t]*WSGIDaemonProcess(\\\r?\n|[^\n])*\n/gim, '')
     .replace(/^\r?\n|[ \t\r\n]*$/g, '');
   edit.lines.push(
     `<VirtualHost ${addresses.join(' ')}>`,
-    ...inner(challengeFolder ? challengeRuleLines(challengeFolder, isShared) : []),
+    ...inner(challengeFolder ? challengeRuleLines(challengeFolder) : []),
     ...body.split(/\r?\n/).map((line) => (line.startsWith(edit.indent) ? line.slice(edit.indent.length) : line)),
     ...inner(challengeFolder ? challengeAccessLines() : []),
     ...inner([...extraNames.map((name) => `ServerAlias ${name}`), 'SSLEngine on', ...certificateLines(pairs)]),

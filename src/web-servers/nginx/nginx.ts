@@ -1,7 +1,16 @@
 import { dirname, resolve } from 'node:path';
 import { AcmeError, attempt } from '../../base/errors.ts';
-import { withDescendants } from '../config-files.ts';
-import { atBottomOf, atTopOf, hostPattern, inPlaceOf, linesBehind, pathWord, refuseLoop } from '../edits.ts';
+import {
+  atBottomOf,
+  atTopOf,
+  CHALLENGE_URL,
+  hostPattern,
+  inPlaceOf,
+  leadsToHttps,
+  linesBehind,
+  pathWord,
+  refuseLoop,
+} from '../edits.ts';
 import {
   Declined,
   type Directive,
@@ -13,8 +22,6 @@ import {
   type WebServer,
 } from '../web-server.ts';
 import { readConfig } from './syntax.ts';
-
-const CHALLENGE_URL = String.raw`^/\.well-known/acme-challenge/([\w-]+)$`;
 
 export const nginx: WebServer = {
   name: 'nginx',
@@ -29,7 +36,7 @@ export const nginx: WebServer = {
     return { mainFile, readSites: (files) => sitesIn(readConfig(mainFile, files), dirname(mainFile)) };
   },
   match,
-  challengeLines: (folder) => challengeLines(folder, false),
+  challengeLines,
   tlsLines: (pairs) => ['listen 443 ssl;', ...certificateLines(pairs)],
 };
 
@@ -40,74 +47,83 @@ function childrenOf(parent: Directive, name?: string): Directive[] {
 function sitesIn(config: Directive[], configFolder: string): Site[] {
   const http = config.find(({ name }) => name === 'http');
   if (!http) return [];
-  const allListens = childrenOf(http, 'server').flatMap((server) => childrenOf(server, 'listen'));
-  // Options belong to the socket, so one site's "ssl" holds for every site on that address and port.
-  const socketHas = (option: string, { address, port }: Socket): boolean =>
-    allListens.some(({ args }) => args.includes(option) && isSocket(args, address, port));
+  const servers = childrenOf(http, 'server');
+  const options = new Set(
+    servers
+      .flatMap((server) => childrenOf(server, 'listen'))
+      .flatMap(({ args }) => args.map((option) => optionKey(socketOf(args), option))),
+  );
+  const socketHas: SocketHas = (socket, option) => options.has(optionKey(socket, option));
+  return servers.map((server) => siteOf(server, http, socketHas, configFolder));
+}
 
-  return childrenOf(http, 'server').map((server): Site => {
-    const own = childrenOf(server, 'listen');
-    const isOn = (name: string): boolean => childrenOf(server, name).some(({ args }) => args[0] === 'on');
-    const listens = (own.length > 0 ? own.map(({ args }) => args) : [['80']])
-      .filter((args) => !args[0]?.startsWith('unix:') && !args.includes('quic'))
-      .map((args): Listen => {
-        const socket = socketOf(args);
-        const isDefault = args.includes('default_server') || args.includes('default');
-        return { ...socket, isTls: isOn('ssl') || socketHas('ssl', socket), isDefault };
-      });
-    const names = childrenOf(server, 'server_name').flatMap(({ args }) => args.flatMap(spellOut));
-    const certificates = [server, http]
-      .map((block) => childrenOf(block, 'ssl_certificate'))
-      .find(({ length }) => length);
-    const inside = withDescendants(server);
-    const returns = childrenOf(server, 'return');
+/** Options belong to the socket, so one site's "ssl" holds for every site on that address and port. */
+type SocketHas = (socket: Socket, option: string) => boolean;
 
-    const refuseOddSite = (): void => {
-      if (listens.some((listen) => socketHas('proxy_protocol', listen))) {
-        throw new Declined('it expects the PROXY protocol, so an edit could not be tried out');
-      }
-      if (names.some((name) => /^~.*\((?!\?)/.test(name))) {
-        throw new Declined('its server_name has numbered captures, which a regular expression of ours would reset');
-      }
-    };
-    return {
-      directive: server,
-      names,
-      listens,
-      certificateFiles: certificates?.map(({ args }) => resolve(configFolder, args[0] ?? '')) ?? [],
-      redirects: inside.some(({ name, args }) => /^(return|rewrite)$/.test(name) && args.some(isRedirectToHttps)),
-      refusesAll: isOn('ssl_reject_handshake') || returns.some(({ args }) => /^4\d\d$/.test(args[0] ?? '')),
-      addChallenge(folder) {
-        refuseOddSite();
-        const isShared = inside.some(({ args }) => args.some((word) => word.includes('acme-challenge')));
-        return [atTopOf(server, challengeLines(folder, isShared))];
-      },
-      addTls(wish) {
-        refuseOddSite();
-        if (listens.some(({ isTls }) => isTls)) return tlsEdits(server, [], wish);
-        const everywhere = childrenOf(server, 'location').filter(({ args }) => args.join() === '/');
-        const targets = [server, ...everywhere]
-          .flatMap((block) => childrenOf(block, 'return'))
-          .map(({ args }) => args.at(-1) ?? '');
-        refuseLoop(targets, names);
-        // "ipv6only" may be said only once for a socket, so we never say it, and open port 443 for each family.
-        const isDualStack = (port: number): boolean => socketHas('ipv6only=off', { address: '[::]', port });
-        const addresses = listens.flatMap(({ address, port }) => {
-          const both = address === '[::]' && isDualStack(port) ? ['*', address] : [address];
-          return both.map((each) => (each === '*' && isDualStack(443) ? '[::]' : each));
-        });
-        const lines = [...new Set(addresses)].map(
-          (address) => `listen ${address === '*' ? '' : `${address}:`}443 ssl;`,
-        );
-        // A site with no listen has port 80 only until it gets one.
-        return tlsEdits(server, own.length > 0 ? lines : ['listen 80;', ...lines], wish);
-      },
-      addRedirect(hosts) {
-        refuseOddSite();
-        return [atTopOf(server, redirectLines(hosts))];
-      },
-    };
-  });
+function siteOf(server: Directive, http: Directive, socketHas: SocketHas, configFolder: string): Site {
+  const own = childrenOf(server, 'listen');
+  const isOn = (name: string): boolean => childrenOf(server, name).some(({ args }) => args[0] === 'on');
+  const listens = (own.length > 0 ? own.map(({ args }) => args) : [['80']])
+    .filter((args) => !args[0]?.startsWith('unix:') && !args.includes('quic'))
+    .map((args): Listen => {
+      const socket = socketOf(args);
+      const isDefault = args.includes('default_server') || args.includes('default');
+      return { ...socket, isTls: isOn('ssl') || socketHas(socket, 'ssl'), isDefault };
+    });
+  const names = childrenOf(server, 'server_name').flatMap(({ args }) => args.flatMap(spellOut));
+  const certificates = [server, http].map((block) => childrenOf(block, 'ssl_certificate')).find(({ length }) => length);
+  // The blocks that a request for the front page passes.
+  const front = [server, ...childrenOf(server, 'location').filter(({ args }) => args.join() === '/')];
+  const argumentsIn = (blocks: Directive[], name: string): string[] =>
+    blocks.flatMap((block) => childrenOf(block, name)).flatMap(({ args }) => args);
+  const withConditions = [...front, ...front.flatMap((block) => childrenOf(block, 'if'))];
+
+  const refuseOddSite = (): void => {
+    if (listens.some((listen) => socketHas(listen, 'proxy_protocol'))) {
+      throw new Declined('it expects the PROXY protocol, so an edit could not be tried out');
+    }
+    if (names.some((name) => /^~.*\((?!\?)/.test(name))) {
+      throw new Declined('its server_name has numbered captures, which a regular expression of ours would reset');
+    }
+  };
+  return {
+    directive: server,
+    names,
+    listens,
+    certificateFiles: certificates?.map(({ args }) => resolve(configFolder, args[0] ?? '')) ?? [],
+    redirects: ['return', 'rewrite'].some((name) =>
+      argumentsIn(withConditions, name).some((word) => leadsToHttps(word, names)),
+    ),
+    refusesAll: isOn('ssl_reject_handshake') || /^4\d\d$/.test(argumentsIn([server], 'return')[0] ?? ''),
+    addChallenge(folder) {
+      refuseOddSite();
+      return [atTopOf(server, challengeLines(folder))];
+    },
+    addTls(wish) {
+      refuseOddSite();
+      if (listens.some(({ isTls }) => isTls)) return tlsEdits(server, [], wish);
+      refuseLoop(argumentsIn(front, 'return'), names);
+      // A site with no listen has port 80 only until it gets one.
+      return tlsEdits(
+        server,
+        [...(own.length > 0 ? [] : ['listen 80;']), ...listenLines(wish.listens, socketHas)],
+        wish,
+      );
+    },
+    addRedirect(hosts) {
+      refuseOddSite();
+      return [atTopOf(server, redirectLines(hosts))];
+    },
+  };
+}
+
+/** "ipv6only" may be said only once for a socket, so we never say it, and open port 443 for each family. */
+function listenLines(plain: Listen[], socketHas: SocketHas): string[] {
+  const isDualStack = (port: number): boolean => socketHas({ address: '[::]', port }, 'ipv6only=off');
+  const addresses = plain
+    .flatMap(({ address, port }) => (address === '[::]' && isDualStack(port) ? ['*', address] : [address]))
+    .map((address) => (address === '*' && isDualStack(443) ? '[::]' : address));
+  return [...new Set(addresses)].map((address) => `listen ${address === '*' ? '' : `${address}:`}443 ssl;`);
 }
 
 type Socket = Pick<Listen, 'address' | 'port'>;
@@ -117,13 +133,8 @@ function socketOf([word = '']: string[]): Socket {
   return { address: address === '0.0.0.0' ? '*' : address, port: Number(port) };
 }
 
-function isSocket(args: string[], address: string, port: number): boolean {
-  const socket = socketOf(args);
-  return socket.address === address && socket.port === port;
-}
-
-function isRedirectToHttps(word: string): boolean {
-  return word.startsWith('https://');
+function optionKey({ address, port }: Socket, option: string): string {
+  return `${address}:${port} ${option}`;
 }
 
 /** `.example.org` is short for the name and its wildcard. */
@@ -148,22 +159,17 @@ function match(sites: Site[], host: string): Site | undefined {
 
 /**
  * A "return" or "rewrite" in the server block runs before any location is chosen, so ours has to come first. It leads
- * to a path of our own, which no location of the user's can clash with. A site that `isShared` has its own rules for
- * challenges, perhaps for another client, and keeps every request that is not for one of our files.
+ * to a path of our own, which no location of the user's can clash with. Only requests for a file that we have are taken,
+ * since another client may answer challenges in the same site.
  */
-function challengeLines(folder: string, isShared: boolean): string[] {
-  const rewrite = `rewrite ${CHALLENGE_URL} /.acme-challenge/$1 last;`;
-  const file = `"${pathWord(folder).replaceAll('"', '')}/$acme_token"`;
-  const ifOurs = [
+function challengeLines(folder: string): string[] {
+  return [
     'set $acme_token "";',
     `if ($uri ~ ${CHALLENGE_URL}) { set $acme_token $1; }`,
-    `if (-f ${file}) { ${rewrite} }`,
-  ];
-  return [
-    ...(isShared ? ifOurs : [rewrite]),
+    `if (-f ${pathWord(folder, '/$acme_token')}) { rewrite ^ /.acme-challenge/$acme_token last; }`,
     'location ^~ /.acme-challenge/ {',
     '\tinternal;',
-    `\talias ${pathWord(`${folder}/`)};`,
+    `\talias ${pathWord(folder, '/')};`,
     // With these two, no login, address list or auth_request of the site applies.
     '\tsatisfy any;',
     '\tallow all;',
@@ -171,12 +177,12 @@ function challengeLines(folder: string, isShared: boolean): string[] {
   ];
 }
 
-function tlsEdits(server: Directive, listenLines: string[], { pairs, extraNames }: TlsWish): Edit[] {
+function tlsEdits(server: Directive, listens: string[], { pairs, extraNames }: TlsWish): Edit[] {
   const existing = childrenOf(server).filter(({ name }) => /^ssl_certificate(_key)?$/.test(name));
   if (existing.some(({ args }) => args[0]?.includes('$'))) throw new Declined('it picks its certificate by a variable');
   const replaced = inPlaceOf(linesBehind(existing, childrenOf(server)), certificateLines(pairs));
   const lines = [
-    ...listenLines,
+    ...listens,
     // After the user's names, since the first one is $server_name.
     ...(extraNames.length > 0 ? [`server_name ${extraNames.join(' ')};`] : []),
     ...(replaced.length > 0 ? [] : certificateLines(pairs)),
