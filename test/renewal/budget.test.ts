@@ -228,7 +228,7 @@ test.each([
 });
 
 test("when the CA's look-ups fail for a name and its wildcard, the cause is told, also once the budget is spent", async () => {
-  const world = await World.start({ challenge: 'dns-01', dns: { timeout: 0 } });
+  const world = await World.start({ challenge: 'dns-01', 'dns.timeout': 0 });
   world.write({ 'domains.txt': 'a.test *.a.test', 'hook.mjs': 'export function deployChallenge() {}' });
   world.ca.inject('validation', { times: Infinity, problem: { type: 'dns', detail: 'SERVFAIL looking up TXT' } });
   expect(errorsOf(await world.renew())).toMatch(/^the CA could not validate .*SERVFAIL looking up TXT/);
