@@ -181,6 +181,13 @@ describe.skipIf(!isRoot || !installed(...TOOLS)).each([
     await machine.outputOf('cp /mnt/acme/config.yaml /etc/acme');
   });
 
+  test('is the schedule that init --now turns on', async () => {
+    await machine.outputOf('systemctl disable --now acme.timer');
+    expect(await machine.outputOf('acme init --now --yes')).toContain('acme.timer renews');
+    expect(await property('acme.timer', 'UnitFileState')).toBe('enabled');
+    expect(await property('acme.timer', 'ActiveState')).toBe('active');
+  });
+
   test(`gives way to the .deb for ${other} and is purged, and no key is lost or timer turned on again`, async () => {
     await machine.outputOf('systemctl disable --now acme.timer');
     await install(other);
