@@ -4,7 +4,7 @@ import { about, type Context } from '../../base/context.ts';
 import { AcmeError, toAcmeError, withHint } from '../../base/errors.ts';
 import { HOUR } from '../../base/time.ts';
 import type { Hooks } from '../../hooks/hooks.ts';
-import type { Hold, State, StepState } from '../../store/state.ts';
+import { type Hold, isDeployOwed, type State, type StepState } from '../../store/state.ts';
 import { failed, stepsChanged } from '../../store/transitions.ts';
 import { backOff, backOffAfter, failureWithoutPause, heldUntil } from '../plan/hold.ts';
 import type { Handled } from '../result.ts';
@@ -38,7 +38,9 @@ export function hasLaterSteps({ spec, certificate }: Handled): boolean {
   const { state } = certificate;
   const hasWork = (step: DeployStep): boolean =>
     recordOf(step, state)?.outcome === 'owed' || !!step.needsUpkeep?.(state);
-  return spec.settings.hook.length > 0 || stepsOf(spec).some(hasWork);
+  // With nothing due among a thousand certificates, building each one's steps again would show.
+  const mayHaveWork = isDeployOwed(state) || state.live?.served !== undefined;
+  return spec.settings.hook.length > 0 || (mayHaveWork && stepsOf(spec).some(hasWork));
 }
 
 /** The phases that come after all orders. The results have been logged by now, so this logs its own failures. */

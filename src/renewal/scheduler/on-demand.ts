@@ -58,7 +58,7 @@ export class OnDemandRenewals {
 
   constructor(config: Configuration, store: AgendaStore, callbacks: OnDemandCallbacks, context: Context) {
     // These belong to a run, and to the few certificates that other programs read.
-    const unused = { install: [], reload: undefined, beforeOrder: undefined, afterOrder: undefined };
+    const unused = { install: [], acmeShDeploy: [], reload: undefined, beforeOrder: undefined, afterOrder: undefined };
     const concurrency = concurrencyOf(config.settings, [config]);
     const options = { command: 'sign_domains', httpFallback: callbacks.httpFallback };
     this.#config = { ...config, settings: { ...config.settings, ...unused, servedAt: 'none' } };

@@ -23,7 +23,7 @@ export function filesSteps(spec: CertificateSpec<DeploySettings & FormatSettings
     // An earlier release made them, and kept no record.
     else if (!certificate.state.copies) noteCopies(copiesOf(spec), certificate);
   };
-  const fingerprint = checksumOf('files', JSON.stringify(install));
+  const fingerprint = install.length > 0 ? checksumOf('files', JSON.stringify(install)) : 'files';
   return [{ kind: 'files', fingerprint, phase: 'deliver', owedOn: 'renewal', run: update, upkeep: update }];
 }
 
