@@ -163,7 +163,8 @@ export class PostgresStore implements SharedStore {
   #checkIn(context: Context): Promise<void> {
     this.#checkingIn ??= this.#database
       .checkSchema()
-      .then(() => Promise.all([this.#rows.reportRun(), this.#replaceEarlierHost()]))
+      .then(() => this.#rows.reportRun())
+      .then(() => this.#replaceEarlierHost())
       .then(() => this.#accounts.exchange(context))
       .catch((error: unknown) => {
         this.#checkingIn = undefined;
