@@ -10,16 +10,9 @@ import type { SiteCertificate } from '../web-servers/assign.ts';
 import { fromBytes, placeOf } from '../web-servers/config-files.ts';
 import type { ServerControl } from '../web-servers/control.ts';
 import { sampleOf } from '../web-servers/names.ts';
-import {
-  type Change,
-  type Leftover,
-  type Plan,
-  type PlanOptions,
-  planEdit,
-  type ServerConfig,
-} from '../web-servers/plan.ts';
+import { type Change, type Leftover, type Plan, type PlanOptions, planEdit } from '../web-servers/plan.ts';
 import { secureListen, urlOf } from '../web-servers/visitor.ts';
-import type { WebServer } from '../web-servers/web-server.ts';
+import type { ServerConfig, WebServer } from '../web-servers/web-server.ts';
 import { confirm } from './prompt.ts';
 import { painterFor, print } from './streams.ts';
 

@@ -9,8 +9,7 @@ import { MINUTE } from '../base/time.ts';
 import { quote } from '../hooks/shell.ts';
 import { ConfigFiles } from './config-files.ts';
 import { WEB_SERVERS } from './list.ts';
-import type { ServerConfig } from './plan.ts';
-import type { Installation, WebServer } from './web-server.ts';
+import type { Installation, ServerConfig, WebServer } from './web-server.ts';
 
 /** Apart from every site's own files, so that a deployment of the site does not delete it. */
 export const CHALLENGE_FOLDER = '/var/www/acme-challenge';

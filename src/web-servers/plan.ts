@@ -1,19 +1,13 @@
 // Works out what a server's files should hold. It starts from the user's own text each time, so planning twice gives
 // the same result, and an undo is a plan without the certificate.
-import { isIp, sameNames } from '../pki/names.ts';
-import { type Assignment, assign, type SiteCertificate, type Use } from './assign.ts';
+import { isIp } from '../pki/names.ts';
+import type { Assignment, SiteCertificate, Use } from './assign.ts';
 import { type Block, insertBlocks, type Purpose } from './blocks.ts';
 import { type ConfigFile, placeOf } from './config-files.ts';
 import { covers, isCatchAll, publicNames } from './names.ts';
+import { aliasesIn, scopeOf } from './scope.ts';
 import { chooseCertificates, isPresentedBy, refuseToOpen, refuseToReplace } from './tls-rules.ts';
-import { Declined, type Edit, type Site, type WebServer } from './web-server.ts';
-
-/** A server's configuration, without our blocks. */
-export interface ServerConfig {
-  server: WebServer;
-  files: ConfigFile[];
-  sites: Site[];
-}
+import { Declined, type Edit, type ServerConfig, type Site } from './web-server.ts';
 
 /** The texts have one character for each byte. */
 export interface Change {
@@ -52,16 +46,12 @@ export function planEdit(config: ServerConfig, certificates: readonly SiteCertif
   return new Planner(config, certificates, options).plan();
 }
 
-export function aliasesIn({ marks }: ConfigFile, purpose?: Purpose): string[] {
-  return marks.flatMap((mark) => (purpose === undefined || mark.purpose === purpose ? mark.aliases : []));
-}
-
 class Planner {
   readonly #config: ServerConfig;
   readonly #options: PlanOptions;
-  readonly #assignments = new Map<SiteCertificate, Assignment>();
+  readonly #assignments: Map<SiteCertificate, Assignment>;
   /** The files that are written anew, with their blocks. */
-  readonly #blocks = new Map<ConfigFile, Block[]>();
+  readonly #blocks: Map<ConfigFile, Block[]>;
   readonly #plan: Plan = {
     changes: [],
     uses: { challenge: [], tls: [], redirect: [] },
@@ -70,41 +60,12 @@ class Planner {
     redirectOffer: [],
   };
 
-  /** A file is written as a whole, so every certificate that has lines in it is planned too, and so are its files. */
   constructor(config: ServerConfig, certificates: readonly SiteCertificate[], options: PlanOptions) {
+    const { assignments, files } = scopeOf(config, certificates, options.add, options.remove ?? []);
     this.#config = config;
     this.#options = options;
-    const { server, sites, files } = config;
-    const aliases = new Set([...options.add, ...(options.remove ?? [])]);
-    for (const alias of aliases) {
-      const touched = files.filter((file) => aliasesIn(file).includes(alias));
-      const certificate = certificates.find((each) => each.alias === alias);
-      if (certificate && !options.remove?.includes(alias)) {
-        const mayUseDefaultSite = certificate.mayUseDefaultSite || this.#has(alias, 'tls');
-        const isWanted = options.add.includes(alias) || sites.some((site) => isPresentedBy(site, certificate));
-        const isIssued = (isWanted && certificate.isIssued) || this.#has(alias, 'tls');
-        const planned = { ...certificate, mayUseDefaultSite, isIssued };
-        const assignment = assign(server, sites, planned);
-        this.#assignments.set(planned, assignment);
-        touched.push(
-          ...[...assignment.challenge, ...assignment.tls, ...assignment.redirect].map(
-            ({ site }) => site.directive.file,
-          ),
-        );
-        // Half of an RSA and ECDSA pair would otherwise replace the other half.
-        const isPartner = (other: SiteCertificate): boolean =>
-          sameNames(other.names, certificate.names) && assignment.tls.some(({ site }) => isPresentedBy(site, other));
-        for (const partner of certificates.filter(isPartner)) aliases.add(partner.alias);
-      }
-      for (const file of touched) {
-        this.#blocks.set(file, []);
-        for (const other of aliasesIn(file)) aliases.add(other);
-      }
-    }
-    // Whichever alias was asked for, the lines come out in the same order.
-    const order = ([{ alias }]: [SiteCertificate, Assignment]): number =>
-      certificates.findIndex((each) => each.alias === alias);
-    this.#assignments = new Map([...this.#assignments].sort((a, b) => order(a) - order(b)));
+    this.#assignments = assignments;
+    this.#blocks = new Map([...files].map((file) => [file, []]));
   }
 
   plan(): Plan {
@@ -119,10 +80,6 @@ class Planner {
         this.#plan.changes.push({ path: file.path, before: file.onDisk, after });
     }
     return this.#plan;
-  }
-
-  #has(alias: string, purpose: Purpose): boolean {
-    return this.#config.files.some((file) => aliasesIn(file, purpose).includes(alias));
   }
 
   #reportMissingSites(): void {

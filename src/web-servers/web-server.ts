@@ -28,6 +28,13 @@ export interface Installation {
   readSites(files: ConfigFiles): Site[];
 }
 
+/** A server's configuration, without our blocks. */
+export interface ServerConfig {
+  server: WebServer;
+  files: ConfigFile[];
+  sites: Site[];
+}
+
 /** One statement of a configuration, with offsets into its file's text. */
 export interface Directive {
   name: string;

@@ -5,7 +5,8 @@ import { applyUndo, hasUnfinishedEdit, mayEdit, reloadTime, withServerLock } fro
 import type { SiteCertificate } from '../../web-servers/assign.ts';
 import { siteCertificates } from '../../web-servers/certificates.ts';
 import { CHALLENGE_FOLDER, ServerControl } from '../../web-servers/control.ts';
-import { aliasesIn, type Plan, planEdit } from '../../web-servers/plan.ts';
+import { type Plan, planEdit } from '../../web-servers/plan.ts';
+import { aliasesIn } from '../../web-servers/scope.ts';
 import type { Invocation } from '../invocation.ts';
 import { canAsk } from '../prompt.ts';
 import { carryOut, printDiff, printLeftovers, proposeEdit, refuseUnwritable, requireConsent } from '../site-edits.ts';
