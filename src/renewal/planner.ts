@@ -147,9 +147,9 @@ function fingerprintsOf({ names, settings, ca }: CertificateSpec, configFile: st
   // A function's definitions hold every variable of its config, some of which may differ on each run.
   const hooks = settings.hook.map((hook) => (hook.kind === 'function' ? hook.name : [hook.path, modified(hook.path)]));
   const accountUrl = attempt(() => accountStoreOf({ settings, ca }).url);
-  // Earlier releases must get the same hash, or an upgrade would lift every back-off. So a setting that was added
-  // since may count only once it is set, and this one has a default.
-  const chosen = { ...settings, hook: hooks, umask: 0, acceptTerms: 0, acmeShDeploy: undefined };
+  // Earlier releases must get the same hash, or an upgrade would lift every back-off. So a new setting must be
+  // undefined until the user sets it.
+  const chosen = { ...settings, hook: hooks, umask: 0, acceptTerms: 0 };
   return {
     settings: checksumOf(JSON.stringify([names, chosen, accountUrl, configFile && modified(configFile)])),
     order: checksumOf(ca.directoryUrl, settings.account, ...names.toSorted()),
