@@ -14,6 +14,8 @@ export interface Ca {
   staging?: string;
   /** Where a form POST of `email` returns `eab_kid` and `eab_hmac_key`. */
   bindingUrl?: string;
+  /** @internal The setting as it was written, if that has a user or password. `directoryUrl` is shown, and has none. */
+  urlWithCredentials?: string;
   /** @internal It is for trials, and its limits are far higher. */
   isStaging?: boolean;
   /** @internal It has no OCSP responder, and refuses must-staple CSRs. */

@@ -1,5 +1,6 @@
 // The CAs that we know by name, each with its habits.
 import { invalidInput } from '../base/errors.ts';
+import { withoutCredentials } from '../base/url.ts';
 import type { Ca, CaProvider } from './ca.ts';
 import type { Directory } from './resources.ts';
 
@@ -136,6 +137,12 @@ const BUILT_IN_PROVIDERS: readonly CaProvider[] = [...PRESETS.map(presetProvider
 
 /** Finds the CA for a preset's name, an `acme://` URI or a directory URL. */
 export function resolveCa(text: string, providers: readonly CaProvider[] = []): Ca {
+  const bare = withoutCredentials(text);
+  const ca = findCa(bare, providers);
+  return bare === text ? ca : { ...ca, urlWithCredentials: text };
+}
+
+function findCa(text: string, providers: readonly CaProvider[]): Ca {
   const spelled = PRESETS.find(({ name }) => name === text.toLowerCase())?.directoryUrl ?? text;
   if (!/^(acme|https?):\/\//i.test(spelled) || !URL.canParse(spelled)) {
     const names = PRESETS.flatMap(({ name, closed }) => (closed ? [] : name));

@@ -4,6 +4,7 @@ import type { Context } from '../base/context.ts';
 import { AcmeError } from '../base/errors.ts';
 import { parseJson } from '../base/json.ts';
 import { MINUTE, SECOND } from '../base/time.ts';
+import { basicAuthorization, encodeCredentials } from '../base/url.ts';
 import type { HttpClient, Reply, Request } from '../net/http.ts';
 import { retryAfter, withRetries } from '../net/retry.ts';
 import type { Ca } from './ca.ts';
@@ -174,12 +175,13 @@ export class Transport {
 
   #send(request: Request & { method: string }, what: string, context: Context, isOptional = false): Promise<Reply> {
     const { url, method } = request;
+    const headers = { ...request.headers, ...loginFor(url, this.ca) };
     const exchange = async (): Promise<Reply> => {
       if (this.ca.directoryUrl.startsWith('https:') && !url.startsWith('https:')) {
         throw new AcmeError('malformed', `the CA gave an address without TLS for ${what}: ${url}`);
       }
       const sentAt = uptime();
-      const reply = await this.#http.request({ ...request, signal: context.signal });
+      const reply = await this.#http.request({ ...request, headers, signal: context.signal });
       this.roundTrip = Math.min(this.roundTrip, uptime() - sentAt);
       context.log.debug(`${method} ${url} ${reply.status} ${reply.body.replace(/\s+/g, ' ').slice(0, 2000)}`);
       const nonce = method === 'POST' && nonceIn(reply);
@@ -189,6 +191,13 @@ export class Transport {
     };
     return this.#pacer.pace(exchange, context, isOptional);
   }
+}
+
+/** The credentials in the CA's URL go with every request to its server, and to no other that its replies may name. */
+function loginFor(url: string, { directoryUrl, urlWithCredentials }: Ca): Record<string, string> {
+  if (!urlWithCredentials || new URL(url).origin !== new URL(directoryUrl).origin) return {};
+  const authorization = basicAuthorization(new URL(encodeCredentials(urlWithCredentials)));
+  return authorization ? { authorization } : {};
 }
 
 /** An invalid nonce must be ignored (§6.5.1). One in plain base64 is as good, since we only hand it back. */

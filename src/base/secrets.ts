@@ -31,6 +31,11 @@ export function secretsIn(text: string): string[] {
   return [...new Set([text, ...parts])];
 }
 
+/** The `user:password` of each URL in a text that is not secret as a whole. */
+export function loginsIn(text: string): string[] {
+  return text.match(/(?<=:\/\/)[^\s/:]*:(?!\d*\/)\S+(?=@)/g) ?? [];
+}
+
 /** Whether the name of a variable suggests that its value is a credential. */
 export function isSecretName(name: string): boolean {
   return /pass|secret|key|token|auth|cred|_pw|pswd/i.test(name);

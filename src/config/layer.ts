@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { type AcmeError, invalidInput, toAcmeError } from '../base/errors.ts';
-import { secretsIn } from '../base/secrets.ts';
+import { loginsIn, secretsIn } from '../base/secrets.ts';
 import { checkWritten, located, readUserFile } from '../base/user-file.ts';
 import type { SourceFiles } from '../renewal/scheduler/watched-settings.ts';
 import type { Settings } from '../renewal/settings.ts';
@@ -117,7 +117,9 @@ export class Layer {
   #parse(name: SettingName, texts: string[]): unknown {
     const { type, secret } = TABLE[name];
     texts.forEach(checkWritten);
-    if (secret) this.#findings.secrets.push(...texts.filter(Boolean).flatMap(secretsIn));
+    // Any setting may be given a URL with a password, if only by mistake, and its error would quote that.
+    const secrets = secret ? texts.filter(Boolean).flatMap(secretsIn) : texts.flatMap(loginsIn);
+    this.#findings.secrets.push(...secrets);
     if (texts.some((text) => text === '…' || (secret && isPlaceholder(text)))) {
       throw invalidInput('this is a placeholder', 'Put the real value there.');
     }

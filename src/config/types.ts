@@ -5,7 +5,7 @@ import { join, resolve } from 'node:path';
 import { PRESETS } from '../acme/presets.ts';
 import { invalidInput } from '../base/errors.ts';
 import { DAY, HOUR, MINUTE, SECOND } from '../base/time.ts';
-import { encodeCredentials } from '../base/url.ts';
+import { encodeCredentials, withoutCredentials } from '../base/url.ts';
 import type { Listen } from '../challenges/listeners.ts';
 import type { HookSpec } from '../hooks/events.ts';
 import { hookAt } from '../hooks/program.ts';
@@ -55,7 +55,7 @@ function scalar<T>(
     format,
     parse([text = ''], dir) {
       const value = read(text, dir);
-      if (value === undefined) throw invalidInput(`expected ${label}, not "${text.slice(0, 80)}"`);
+      if (value === undefined) throw invalidInput(`expected ${label}, not "${withoutCredentials(text).slice(0, 80)}"`);
       return value;
     },
   };

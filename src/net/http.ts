@@ -5,7 +5,7 @@ import { Agent, type Dispatcher, ProxyAgent } from 'undici';
 import { cached } from '../base/concurrency.ts';
 import { AcmeError, codeOf, messageOf, throwIfAborted } from '../base/errors.ts';
 import { formatDuration, formatTime, SECOND } from '../base/time.ts';
-import { credentialsOf } from '../base/url.ts';
+import { basicAuthorization } from '../base/url.ts';
 import { VERSION } from '../base/version.ts';
 import { type ProxyOptions, proxyFor } from './proxy.ts';
 import { fullTrust, likelyTrust, type Trust } from './trust.ts';
@@ -186,11 +186,6 @@ function exchange(dispatcher: Dispatcher, url: URL, request: Request, signal: Ab
       },
     );
   });
-}
-
-function basicAuthorization(url: URL): string | undefined {
-  const credentials = credentialsOf(url);
-  return credentials && `Basic ${Buffer.from(`${credentials.user}:${credentials.password}`).toString('base64')}`;
 }
 
 function lookupIn(hosts: Record<string, string>): LookupFunction {

@@ -2,6 +2,7 @@
 // It changes only by the functions in transitions.ts. A field that is added must be optional.
 import * as v from 'valibot';
 import { tryJson } from '../base/json.ts';
+import { withoutCredentials } from '../base/url.ts';
 
 const Time = v.pipe(v.number(), v.minValue(0), v.maxValue(8e15));
 const Timestamp = v.pipe(v.number(), v.integer(), v.minValue(0));
@@ -29,9 +30,12 @@ const FactsSchema = v.object({
   ocspUrl: v.optional(v.string()),
 });
 
+/** Earlier releases stored it with its credentials. */
+const DirectoryUrl = v.pipe(v.string(), v.transform(withoutCredentials));
+
 /** The settings that a certificate was ordered with, or first seen under. Changing one makes it due. */
 const OriginSchema = v.object({
-  ca: v.string(),
+  ca: DirectoryUrl,
   /** Only if it was set explicitly. */
   keyType: v.optional(v.string()),
   profile: v.optional(v.string()),
@@ -40,7 +44,7 @@ const OriginSchema = v.object({
   /** Wanted, but left out since they failed. */
   skipped: v.optional(v.array(v.string())),
   /** The CA that was wanted, if `ca` is its fallback. */
-  fallbackFor: v.optional(v.string()),
+  fallbackFor: v.optional(DirectoryUrl),
   /** Set if the CA's renewal information had it replace a young certificate. */
   suggestedAt: v.optional(Time),
 });

@@ -9,6 +9,8 @@ test.each([
   ['https://me:a/b?c:d@host.test/topic?to=a@b', 'host.test', 'me', 'a/b?c:d'],
   ['https://me:pw@host.test/@topic', 'host.test', 'me', 'pw'],
   ['https://token@[::1]:8443/', '[::1]:8443', 'token', ''],
+  ['https://:tk_token@ntfy.test/topic', 'ntfy.test', '', 'tk_token'],
+  ['HTTPS://me:pw@host.test/@topic', 'host.test', 'me', 'pw'],
   ['smtp://me:1234/p@s/s@mail.test:587?to=a@b.test', 'mail.test:587', 'me', '1234/p@s/s'],
 ])('%s', (text, host, user, password) => {
   const url = new URL(encodeCredentials(text));

@@ -1,4 +1,5 @@
 // Opening an account: the stored one, a new one, or the stored one mended.
+
 import type { KeyObject } from 'node:crypto';
 import {
   changeKey,
@@ -15,6 +16,7 @@ import type { Transport } from '../../acme/transport.ts';
 import { cached } from '../../base/concurrency.ts';
 import type { Context } from '../../base/context.ts';
 import { AcmeError, codeOf, invalidInput } from '../../base/errors.ts';
+import { withoutCredentials } from '../../base/url.ts';
 import type { HttpClient } from '../../net/http.ts';
 import { isTransient } from '../../net/retry.ts';
 import { keyType } from '../../pki/key-type.ts';
@@ -68,8 +70,10 @@ export class Sessions {
 /** The stored account, or a new one if the terms are accepted. */
 async function openAccount(opening: Opening, context: Context): Promise<OpenAccount> {
   const { settings, stored, transport, verify } = opening;
+  // dehydrated and our earlier releases name the account's folder after the URL with its credentials.
+  if (transport.ca.urlWithCredentials) await stored.inherit(transport.ca.urlWithCredentials);
   if (settings.oldCa && (await stored.inherit(settings.oldCa))) {
-    context.log.info(`reusing the account from ${settings.oldCa}`);
+    context.log.info(`reusing the account from ${withoutCredentials(settings.oldCa)}`);
   }
   refuseIfDeactivated(stored);
   await finishRollover(stored, transport, context);
