@@ -54,6 +54,8 @@ describe.skipIf(!hasPostgres() || !installed('pgbouncer', 'pebble'))('behind PgB
       ]);
       const settings = {
         ...pebble.settings,
+        // http-01 needs none of these, and the last release does not know them all.
+        dns: undefined,
         ...database.config,
         store: pooler.through(database.url),
         accept_terms: true,
