@@ -2,7 +2,7 @@
 // Their control files and units are in packaging/.
 import { createHash } from 'node:crypto';
 import { mkdirSync, readdirSync, readFileSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { dirname, join, relative } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { lastCommit } from '../options.js';
 import { manifest, NEEDED_NODE } from '../project.js';
@@ -76,6 +76,10 @@ function buildDeb(root, programFiles, licences, { architecture, depends, node })
     mkdirSync(dirname(join(root, name)), { recursive: true });
     writeFileSync(join(root, name), content, { mode: isProgram ? 0o755 : 0o644 });
   }
+  // An earlier package had the hooks among the docs, and a config may name them there.
+  mkdirSync(join(root, DOCS, 'hooks'));
+  for (const name of readdirSync('hooks'))
+    symlinkSync(relative(join(DOCS, 'hooks'), join(DATA, 'hooks', name)), join(root, DOCS, 'hooks', name));
   // The package owns no file in it, so dpkg deletes none.
   mkdirSync(join(root, 'etc/acme'), { recursive: true });
   // Level 6 unpacks in 9 MB of memory, which any Pi has.

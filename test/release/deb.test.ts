@@ -121,6 +121,7 @@ describe.skipIf(!isRoot || !installed(...TOOLS)).each([
     expect(await machine.outputOf('man acme')).toContain('renew');
     const schema = JSON.parse(await machine.outputOf('cat /usr/share/rehydrated/config.schema.json'));
     expect(schema.properties).toHaveProperty('reload');
+    expect(await machine.run('/usr/share/doc/rehydrated/hooks/restart-services.sh exit_hook')).toMatchObject(CLEAN);
     expect(await machine.run('/usr/share/rehydrated/hooks/restart-containers.sh exit_hook')).toMatchObject(CLEAN);
     expect(await machine.run('systemd-analyze verify acme.timer acme.service')).toMatchObject(CLEAN);
   });
