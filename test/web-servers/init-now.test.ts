@@ -1,6 +1,8 @@
+import { readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
 import { parse } from 'yaml';
-import { installed } from '../support/index.ts';
+import { installed, PROJECT } from '../support/index.ts';
 import { openTerminal } from '../support/terminal.ts';
 import { canHaveMachine, type Machine, SERVERS, startMachine } from './machine.ts';
 
@@ -23,6 +25,14 @@ const DUCKDNS = `require('http').createServer(async (request, response) => {
   response.end(isOwner ? 'OK' : 'KO');
 }).listen(8053, '127.0.0.1');`;
 
+const AT_OUR_DUCKDNS = 'ACME_DUCKDNS_URL=http://127.0.0.1:8053/update ACME_DNS_NAMESERVERS=127.0.0.1';
+
+/** The lines of the first shell block under a heading of the manual. */
+function commandsIn(page: string, heading: string): string[] {
+  const [, section] = readFileSync(join(PROJECT, page), 'utf8').split(`## ${heading}\n`);
+  return section.split('```sh\n')[1].split('\n```')[0].split('\n');
+}
+
 describe.skipIf(!canHaveMachine('nginx', 'apache2', 'pebble', 'pebble-challtestsrv', 'setpriv'))(
   'acme init --now',
   () => {
@@ -35,6 +45,10 @@ describe.skipIf(!canHaveMachine('nginx', 'apache2', 'pebble', 'pebble-challtests
     beforeAll(async () => {
       machine = await startMachine();
       pebble = await machine.startPebble();
+      machine.write({ 'var/tmp/duckdns.cjs': DUCKDNS, 'bin/sudo': '#!/bin/sh\nexec "$@"\n' });
+      await machine.must(
+        `'${process.execPath}' duckdns.cjs >/dev/null 2>&1 & until curl -s 127.0.0.1:8053; do sleep 0.1; done`,
+      );
     });
 
     test.each(['nginx', 'apache'] as const)(
@@ -100,18 +114,32 @@ describe.skipIf(!canHaveMachine('nginx', 'apache2', 'pebble', 'pebble-challtests
 
     test("a DuckDNS name goes to Debian's default site, once the token is there", async () => {
       await machine.reset('nginx');
-      machine.write({ 'var/tmp/duckdns.cjs': DUCKDNS });
-      await machine.must(
-        `'${process.execPath}' duckdns.cjs >/dev/null 2>&1 & until curl -s 127.0.0.1:8053; do sleep 0.1; done`,
-      );
-      const command =
-        'ACME_DUCKDNS_URL=http://127.0.0.1:8053/update ACME_DNS_NAMESERVERS=127.0.0.1 acme init --nginx --accept-terms --now --duckdns home';
+      const command = `${AT_OUR_DUCKDNS} acme init --nginx --accept-terms --now --duckdns home`;
       expect(await machine.sh(command)).toMatchObject({ code: 1, stdout: expect.stringContaining('Put your token') });
       const result = await machine.sh(`DUCKDNS_TOKEN=${TOKEN} ${command}`);
       expect(result).toMatchObject({ code: 0 });
       expect(result.stdout + result.stderr).not.toContain(TOKEN);
       expect(await machine.visit('https://home.duckdns.org/', pebble.root)).toBe('200 the site');
       expect(machine.read(SERVERS.nginx.site)).not.toContain('challenge');
+    });
+
+    test("the manual's commands set up, back up, and restore on a new machine what then renews", async () => {
+      const setUp = commandsIn('docs/operating.md', 'Set up');
+      expect(setUp[0]).toContain(commandsIn('README.md', 'Set it up').at(-1));
+      const follow = (lines: string[]) => machine.must(`set -e; export ${AT_OUR_DUCKDNS}\n${lines.join('\n')}`);
+      await machine.reset('nginx');
+      await follow([`export DUCKDNS_TOKEN=${TOKEN}`, ...setUp.filter((line) => line.includes('--duckdns'))]);
+      await follow([...commandsIn('docs/files.md', 'Back up'), 'mv acme-backup.tar.gz /var/cache']);
+      expect(statSync(machine.home.path('var/cache/acme-backup.tar.gz')).mode & 0o777).toBe(0o600);
+
+      await machine.reset('nginx');
+      const orders = await pebble.orders();
+      await follow(['mv /var/cache/acme-backup.tar.gz .', ...commandsIn('docs/files.md', 'Restore')]);
+      expect(await pebble.orders()).toBe(orders);
+      expect(await machine.visit('https://home.duckdns.org/', pebble.root)).toBe('200 the site');
+      await follow([`${cronLines()[0].split(' ').slice(5).join(' ')} --force`]);
+      expect(await pebble.orders()).toBe(orders + 1);
+      expect(await machine.presents('/etc/acme/certs/home.duckdns.org/fullchain.pem', 'home.duckdns.org')).toBe(true);
     });
 
     test('a user who is not root is told to use sudo for a server, and can do without one', async () => {
