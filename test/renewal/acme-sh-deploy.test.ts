@@ -86,3 +86,13 @@ test.each([
   const site = new Site(await startCa(), { acme_sh: { deploy: [target] } });
   expect(await site.renew()).toMatchObject({ code: 2, stderr: expect.stringContaining(message) });
 });
+
+test('a placeholder is sent to no target while the order fails', async () => {
+  const site = await withTargets('nas');
+  await site.acme(['bootstrap']);
+  site.ca.inject('newOrder', { times: Infinity, problem: { type: 'rejectedIdentifier' } });
+  expect((await site.renew()).code).toBe(1);
+  expect(site.list('nas'), 'after the run').toEqual([]);
+  expect((await site.acme(['deploy'])).stderr).toContain('only a placeholder');
+  expect(site.list('nas'), 'after "acme deploy"').toEqual([]);
+});

@@ -6,7 +6,7 @@ import { DAY } from '../../src/base/time.ts';
 import { factsOf, readCertificate } from '../../src/pki/certificate.ts';
 import { reasonToLeave } from '../../src/renewal/deploy/copies/existing.ts';
 import { openStore } from '../../src/store/open.ts';
-import { site, startCa } from '../support/fault-site.ts';
+import { newKey, site, startCa } from '../support/fault-site.ts';
 import { outputOf } from '../support/index.ts';
 import { issue } from '../support/old-trees.ts';
 import { testContext } from '../support/tools.ts';
@@ -47,7 +47,7 @@ test('a known staging CA never replaces a valid certificate; flags that are ther
   const ours = factsOf(readCertificate(world.read('certs/a.test/cert.pem')));
   const existing = [{ file: 'cert.pem' as const, to: 'x', content: Buffer.from(issue(other, ['a.test']).cert) }];
   const isLeft = async (name: string, isTrial: boolean, days: number) => {
-    const ca = PRESETS.find((preset) => preset.name === name) as never;
+    const ca = { ...PRESETS.find((preset) => preset.name === name), directoryUrl: world.ca.directoryUrl };
     return (await reasonToLeave(existing, { ca, isTrial }, certificate, ours, world.now + days * DAY)) !== undefined;
   };
   expect(await isLeft('letsencrypt-test', false, 85)).toBe(true);
@@ -85,4 +85,22 @@ test.skipIf(!isRoot).each([
   await world.renew();
   expect(errorsOf(await world.set({ install: [{ ...key, ...after }] }).renew({ force: true }))).toBe('');
   expect(await outputOf('stat', ['-c', '%U %G %a', world.path('key')])).toBe(`${access}\n`);
+});
+
+test.each<[string, (world: World) => Promise<object>]>([
+  ['is from the CA that was configured before', async (world) => ({ ca: (await world.startCa()).directoryUrl })],
+  ['has expired', (world) => world.pass(91 * DAY).then(() => ({}))],
+])('while the order fails, a live certificate that %s replaces no good copy', async (why, change) => {
+  const world = await World.start();
+  await world.renew();
+  const changed = await change(world);
+  const notBefore = world.now - DAY;
+  const { fullchain } = (await world.startCa()).createCertificate({ names: ['a.test'], key: newKey(), notBefore });
+  const install = [{ file: 'fullchain.pem', to: 'served.pem' }];
+  world.write({ 'served.pem': fullchain }).set({ ...changed, install, before_order: 'false' });
+  await world.renew();
+  expect(world.read('served.pem'), why).toBe(fullchain);
+
+  await world.set({ ...changed, install }).renew({ force: true });
+  expect(world.read('served.pem')).toBe(world.read('certs/a.test/fullchain.pem'));
 });

@@ -5,6 +5,7 @@ import type { Context } from '../../../base/context.ts';
 import { attempt } from '../../../base/errors.ts';
 import type { CertificateFacts } from '../../../pki/certificate.ts';
 import { splitChain } from '../../../pki/pem.ts';
+import { isFromCa, type State } from '../../../store/state.ts';
 import type { StoredCertificate } from '../../../store/store.ts';
 import type { CertificateSpec, Copy } from '../../settings.ts';
 
@@ -22,8 +23,24 @@ export interface Existing extends Pick<Copy, 'file' | 'to'> {
 export type CaChoice = Pick<CertificateSpec, 'ca' | 'isTrial'>;
 
 /** Whether the run only tries something out. Its certificate must not take the place of one that is in service. */
-export function isTrialRun(choice: CaChoice): boolean {
+function isTrialRun(choice: CaChoice): boolean {
   return Boolean(choice.isTrial || choice.ca.isStaging);
+}
+
+/**
+ * What is wrong with a live certificate that awaits its replacement. Deploys go on while orders fail, so after a change
+ * from the staging CA to the real one they would hand out the staging certificate.
+ */
+function flawOf({ live, inspection }: State, { ca }: CaChoice, now: number): string | undefined {
+  if (!live || !inspection) return undefined;
+  if (inspection.facts.selfSigned) return 'only a placeholder';
+  if (inspection.facts.notAfter < now) return 'expired';
+  return isFromCa(live.origin, ca.directoryUrl) ? undefined : 'not from the configured CA';
+}
+
+/** What the live certificate is, if it must not go where we cannot see what it would replace. */
+export function reasonToWithhold(state: State, choice: CaChoice, now: number): string | undefined {
+  return isTrialRun(choice) ? 'only a trial' : flawOf(state, choice, now);
 }
 
 /** Why the copies must be left as they are, if they must. A key and its certificate go together, so it is all or none. */
@@ -51,8 +68,11 @@ export async function reasonToLeave(
         .map((pem) => ({ ...copy, pem })),
     );
   const history = certificate.folder.history('cert').map((text) => splitChain(text)[0]);
+  const flaw = flawOf(certificate.state, choice, now);
   const inService = (to: string): string =>
-    `${to} is in service, so this trial makes no copy. If it is no trial, move that file away.`;
+    flaw
+      ? `${to} is in service and our certificate is ${flaw}, so no copy is made until it is renewed`
+      : `${to} is in service, so this trial makes no copy. If it is no trial, move that file away.`;
   for (const { to, pem } of leaves) {
     const [theirs] = read(pem);
     if (!theirs || theirs.selfSigned) continue;
@@ -61,13 +81,14 @@ export async function reasonToLeave(
     const isNewer = theirs.notBefore > ours.notBefore && theirs.notAfter > ours.notAfter;
     if (isFromOurCa && !isOurs && isNewer && ours.names.every((name) => theirs.names.includes(name)))
       return `${to} holds a newer certificate than ours, so no copy is made until our next renewal. If another client still renews it, stop one of the two.`;
-    if (isFromOurCa || theirs.notAfter < now || theirs.issuer.startsWith('(STAGING)')) continue;
+    if (theirs.notAfter < now || theirs.issuer.startsWith('(STAGING)')) continue;
+    if (isFromOurCa && ours.notAfter >= now) continue;
     // A cron line may name its CA and folder for good. Then it takes over before the other certificate runs out.
     const hasTime = theirs.notAfter - now > (theirs.notAfter - theirs.notBefore) / 6;
-    if (choice.ca.isStaging || (choice.isTrial && !isOurs && hasTime)) return inService(to);
+    if (flaw || choice.ca.isStaging || (choice.isTrial && !isOurs && hasTime)) return inService(to);
   }
-  const unread =
-    leaves.length === 0 && isTrialRun(choice) && copies.find((copy) => unknownKeys(copy, certificate).length > 0);
+  const isWithheld = leaves.length === 0 && reasonToWithhold(certificate.state, choice, now);
+  const unread = isWithheld && copies.find((copy) => unknownKeys(copy, certificate).length > 0);
   return unread ? inService(unread.to) : undefined;
 }
 

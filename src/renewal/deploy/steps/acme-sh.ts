@@ -21,9 +21,9 @@ function stepFor({ script: name, envFile }: AcmeShTarget, spec: CertificateSpec)
 
   const run: DeployStep['run'] = async ({ certificate, hooks }, context) => {
     // We cannot see what a script would overwrite, and it may be the certificate that visitors get.
-    if ((await import('../copies/existing.ts')).isTrialRun(spec)) {
-      return context.log.warn(`did not run acme.sh's ${label}, since this certificate is only a trial`);
-    }
+    const { reasonToWithhold } = await import('../copies/existing.ts');
+    const reason = reasonToWithhold(certificate.state, spec, context.clock.now());
+    if (reason) return context.log.warn(`did not run acme.sh's ${label}, since this certificate is ${reason}`);
     const { folderFor } = await import('../../../hooks/acme-sh/folder.ts');
     const { callScript, scriptVariables } = await import('../../../hooks/acme-sh/run.ts');
     // Scripts save their settings in the certificate's .conf, so two targets that shared one would overwrite each other's.
