@@ -113,7 +113,8 @@ export function deployBegan(wanted: readonly WantedStep[], job: () => string, is
     const find = (fingerprint: string): StepState | undefined => steps.find((step) => step.fingerprint === fingerprint);
     const isSettled = ({ fingerprint }: WantedStep): boolean =>
       (find(fingerprint)?.outcome ?? 'outdated') !== 'outdated';
-    if (!isNew && steps.length === wanted.length && wanted.every(isSettled)) return state;
+    const isIdle = !isNew && steps.every(({ outcome }) => outcome !== 'owed');
+    if (isIdle && steps.length <= wanted.length + MAX_OTHERS && wanted.every(isSettled)) return state;
     const others = steps.filter((step) => !wanted.some(({ fingerprint }) => fingerprint === step.fingerprint));
     const ours = wanted.map(({ kind, fingerprint, owedOn }): StepState => {
       const known = find(fingerprint);
