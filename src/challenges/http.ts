@@ -6,6 +6,8 @@ import { isToken } from '../acme/proof.ts';
 import type { Proof, Solver } from '../acme/solver.ts';
 import { Semaphore } from '../base/concurrency.ts';
 import { AcmeError, codeOf } from '../base/errors.ts';
+import { giveTo } from '../base/fs/disk.ts';
+import { ownerToKeep } from '../base/fs/owner.ts';
 import type { Notes } from '../store/store.ts';
 import { findPublished, type Published } from './open-challenges.ts';
 
@@ -102,6 +104,7 @@ async function createBelowWebRoot(folder: string): Promise<void> {
     const draft = await fs.mkdtemp(`${path}.`);
     try {
       await fs.chmod(draft, 0o755);
+      await giveTo(ownerToKeep(dirname(path)), draft);
       await fs.rename(draft, path);
     } catch (error) {
       await fs.rmdir(draft).catch(() => {});

@@ -4,7 +4,8 @@ import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { createSecureContext, createServer, type SecureContext } from 'node:tls';
 import type { Proof, Solver } from '../acme/solver.ts';
-import { makeFolder, PRIVATE } from '../base/fs/disk.ts';
+import { makeFolder } from '../base/fs/disk.ts';
+import { privateIn } from '../base/fs/owner.ts';
 import { DAY } from '../base/time.ts';
 import * as der from '../pki/der.ts';
 import { generateKey, readKey } from '../pki/keys.ts';
@@ -60,7 +61,7 @@ export function alpnFileSolver(folder: string): Solver {
     slot,
     async present(proof) {
       const { key, cert } = await challengeCertificate(proof);
-      await makeFolder(folder, PRIVATE, 0o750);
+      await makeFolder(folder, privateIn(folder), 0o750);
       await write(fileFor(folder, proof.domain, 'key'), key);
       await write(fileFor(folder, proof.domain, 'crt'), cert);
     },

@@ -46,6 +46,11 @@ fail() { printf '%s\\n' "$*" >&2; exit 1; }
 follow() {
   path=$1 links=0
   while [ -L "$path" ]; do
+    # Another user's link could lead our key to any place that we may write.
+    case $(ls -ldn "$path" | { read -r _ _ uid _; echo "$uid"; }) in
+      0 | "$(id -u)") ;;
+      *) fail "$path is another user's symbolic link" ;;
+    esac
     target=$(readlink "$path") && [ $((links += 1)) -le 40 ] || fail "cannot follow the link $1"
     case $target in /*) path=$target ;; *) path=\${path%/*}/$target ;; esac
   done

@@ -73,13 +73,17 @@ export function nested(settings: ConfigValues): Record<string, unknown> {
   for (const [key, value] of Object.entries(settings)) {
     if (value === undefined) continue;
     const [head = key, inner] = key.split('.');
-    const written = COMMANDS.includes(key) ? value : literal(value);
+    const written = escaped(key, value);
     root[head] = inner === undefined ? written : Object.assign({}, root[head], { [inner]: written });
   }
   return root;
 }
 
 /** The config puts a variable in place of `${NAME}`, except in commands, unless another $ stands before it. */
+export function escaped(key: string, value: unknown): unknown {
+  return COMMANDS.includes(key) ? value : literal(value);
+}
+
 function literal(value: unknown): unknown {
   if (typeof value === 'string') return value.replace(/\$\{\w+(?::-[^}]*)?\}/g, '$$$&');
   if (typeof value !== 'object' || value === null) return value;

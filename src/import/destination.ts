@@ -4,6 +4,7 @@ import { basename, dirname, join } from 'node:path';
 import type { Context } from '../base/context.ts';
 import { attempt, invalidInput } from '../base/errors.ts';
 import { entryAt, makeFolder, readText, writeDurably } from '../base/fs/disk.ts';
+import { privateIn } from '../base/fs/owner.ts';
 import { readConfiguration } from '../config/load.ts';
 import { openStore } from '../store/open.ts';
 import type { Store } from '../store/store.ts';
@@ -49,15 +50,16 @@ export async function writeImport(
   const taken = files.find(({ path, text }) => entryAt(path) && attempt(() => readText(path)) !== text);
   if (taken) throw existsAlready(taken.path);
 
-  await makeFolder(folder);
+  await makeFolder(folder, privateIn(folder));
   const store = openStore(settings, {});
   try {
     await store.lock(context, async () => {
       await refuseIfStored(store, plan, context);
       await fill(store, plan, context);
       for (const { path, text, mode } of files) {
-        await makeFolder(dirname(path));
-        await writeDurably(path, text, { createMode: mode, mode });
+        const access = privateIn(dirname(path));
+        await makeFolder(dirname(path), access);
+        await writeDurably(path, text, { ...access, mode });
       }
     });
   } finally {

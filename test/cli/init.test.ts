@@ -12,6 +12,7 @@ import {
   type Workspace,
   workspace,
 } from '../support/index.ts';
+import { readBack } from '../support/old-trees.ts';
 import { recipe } from '../support/recipes.ts';
 import { CLEAN, startSite, startTestCa } from '../support/site.ts';
 import { openTerminal } from '../support/terminal.ts';
@@ -67,6 +68,22 @@ describe('by flags', () => {
     expect(settingsIn(home)).toEqual(settings);
   });
 
+  test('what it writes reads back as the flags meant it', async () => {
+    const [home, folder] = [workspace(), `www/\${name}`];
+    await home.acme(['init', '--domain', 'a.test', '--wellknown', folder, '--domains-txt', 'lists/names.txt']);
+    expect((await readBack(home))['a.test'].wellknown).toBe(home.path(folder));
+  });
+
+  test.each([
+    [['--reload', 'systemctl reload nginx'], 0o044],
+    [['--reload', 'curl -H "Authorization: Bearer token" http://localhost/reload'], 0],
+    [['--ca', 'https://me:password@ca.test/directory'], 0],
+  ])('with %j, others get %d of the config', async (flags, bits) => {
+    const home = workspace();
+    await home.run('sh', ['-c', 'umask 0; "$@"', 'sh', process.execPath, LAUNCHER, 'init', '-d', 'a.test', ...flags]);
+    expect(statSync(home.path('config.yaml')).mode & 0o077).toBe(bits);
+  });
+
   test('dns-01 without a provider says what is left to set', async () => {
     const home = workspace();
     const { stdout } = await home.acme(['init', '--domain', 'a.test *.a.test', '--challenge', 'dns-01']);
@@ -84,6 +101,8 @@ describe('by flags', () => {
     [['--domain', 'a.test', '--hook', './absent.sh'], 'does not exist'],
     [['--domain', 'a.test', '--ca', 'letsencrpyt'], 'letsencrpyt'],
     [['--domain', 'https://a.test/'], '--domain'],
+    [['--domain', 'a.test', '--alias', 'a#b'], 'cannot have a #'],
+    [['--domain', 'a.test', '--config', 'domains.txt'], 'cannot be both'],
     [['--cron', '--config', 'absent.yaml'], 'absent.yaml'],
   ])('%j is refused, and writes nothing', async (flags, complaint) => {
     const home = workspace();

@@ -1,4 +1,13 @@
-import { lstatSync, mkdirSync, readdirSync, readFileSync, statSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  lchownSync,
+  lstatSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { NAME, newKey, site, startCa } from '../support/fault-site.ts';
@@ -68,6 +77,16 @@ describe.skipIf(!canRunSshd())('copies over ssh', () => {
     expect(readFileSync(at('real.key'))).toEqual(live('privkey.pem'));
   });
 
+  test("do not follow another user's link", async () => {
+    const { renew, at } = await setUp(pair('nas'), { isBusyBox: true });
+    mkdirSync(at('tls'));
+    writeFileSync(at('unrelated'), 'old');
+    symlinkSync('../unrelated', at('tls/key.pem'));
+    lchownSync(at('tls/key.pem'), NOBODY, NOBODY);
+    expect((await renew()).stderr).toContain("./tls/key.pem is another user's symbolic link");
+    expect(readFileSync(at('unrelated'), 'utf8')).toBe('old');
+  });
+
   test('of a trial at another CA do not replace those in service', async () => {
     const { renew, at, live } = await setUp(pair('nas'));
     await renew();
@@ -103,6 +122,11 @@ describe.skipIf(!canRunSshd())('copies over ssh', () => {
     mkdirSync(at('tls/key.pem'), { recursive: true });
     expect((await user.acme(['check'], { env: hosts.env })).stderr).toContain('./tls/key.pem is not a file');
   });
+});
+
+test('remove names the copies that stay on a host', async () => {
+  const { stdout } = await (await site({ install: pair('nas') })).acme(['remove', NAME]);
+  expect(stdout).toContain('left the copy nas:./tls/key.pem');
 });
 
 test.each(['-oProxyCommand=id', 'nas;id', 'a b', '$(id)', ''])('the host "%s" is refused', async (host) => {

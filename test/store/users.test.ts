@@ -3,8 +3,11 @@ import { execFileSync } from 'node:child_process';
 import { copyFileSync, lstatSync, rmSync, statSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { DAY } from '../../src/base/time.ts';
+import { installAcmeSh } from '../support/acme-sh.ts';
 import { NAME, site } from '../support/fault-site.ts';
 import { installed, PROJECT, validFor } from '../support/index.ts';
+import { NOBODY } from '../support/nobody.ts';
+import { certbotTree } from '../support/old-trees.ts';
 import { FOLDER, PEMS } from './driver.ts';
 import { served } from './snapshots.ts';
 
@@ -42,3 +45,28 @@ test.skipIf(process.getuid?.() !== 0 || !installed('setpriv'))("a user's job goe
   expect(await user.run('setpriv', [...asUser, 'renew', '--force'])).toMatchObject({ code: 0, stderr: '' });
   expect([user.ca.accounts.length, user.liveIndex()]).toEqual([1, 1]);
 });
+
+test.skipIf(process.getuid?.() !== 0)(
+  "root leaves nothing of its own in a user's folder, whatever it does",
+  async () => {
+    const home = installAcmeSh({}).write({ 'deploy/nas.sh': 'nas_deploy() { :; }' }).folder;
+    const user = await site({
+      wellknown: 'www/.well-known/acme-challenge',
+      acme_sh: { home, deploy: [{ script: 'nas' }] },
+    });
+    const tree = certbotTree(user.ca);
+    tree.add('b.test', 'authenticator = standalone', ['b.test']);
+    execFileSync('chown', ['-R', `${NOBODY}:${NOBODY}`, user.folder]);
+    for (const command of [
+      ['bootstrap'],
+      ['renew'],
+      ['renew', '--domain', 'c.test', '--challenge', 'tls-alpn-01', '--alpn', 'alpn'],
+      ['init', '--duckdns', 'home', '--config', 'new/config.yaml'],
+      ['import', 'certbot', tree.folder, '--config', 'imported/config.yaml'],
+      ['remove', NAME],
+    ]) {
+      expect((await user.acme(command)).code, command.join(' ')).toBe(0);
+    }
+    expect(execFileSync('find', [user.folder, '!', '-uid', `${NOBODY}`]).toString()).toBe('');
+  },
+);

@@ -2,7 +2,7 @@
 import { readlinkSync, statSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
 import { AcmeError } from '../errors.ts';
-import { entryAt, MAX_LINKS, type Owner, orMissing } from './disk.ts';
+import { type Access, entryAt, MAX_LINKS, type Owner, orMissing, PRIVATE } from './disk.ts';
 
 /** The owner of a folder, or of the one that it will be made in, if we are root and they are not. */
 export function ownerToKeep(folder: string): Owner | undefined {
@@ -10,6 +10,11 @@ export function ownerToKeep(folder: string): Owner | undefined {
   const found = orMissing(() => statSync(folder));
   if (!found) return ownerToKeep(dirname(folder));
   return found.uid === 0 ? undefined : { uid: found.uid, gid: found.gid };
+}
+
+/** For a private file in this folder, or for the folder itself. */
+export function privateIn(folder: string): Access {
+  return { ...PRIVATE, owner: ownerToKeep(folder) };
 }
 
 /** Whether a link of the tree's owner leads from this path to something that is neither theirs nor in their folder. */

@@ -30,6 +30,7 @@ export async function run(invocation: Invocation): Promise<number> {
   const isSystemWide = isNow && process.getuid?.() === 0;
   const places = placesFor(
     given ?? ((isNow && process.env.ACME_CONFIG) || (isSystemWide ? PACKAGE_CONFIG : 'config.yaml')),
+    invocation.parsed.settings.domainsTxt?.at(-1),
   );
   const isResumed = isNow && existsSync(places.config);
   if (!isResumed) {

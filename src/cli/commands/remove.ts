@@ -3,7 +3,7 @@ import { aliasMeantBy, checkNestedAlias, type Listed } from '../../config/domain
 import { removeAlias } from '../../config/domains/edit.ts';
 import { copiesOf } from '../../renewal/deploy/copies/install.ts';
 import type { Services } from '../../renewal/services.ts';
-import type { Configuration } from '../../renewal/settings.ts';
+import type { CertificateSpec, Configuration } from '../../renewal/settings.ts';
 import { listedAliases } from '../../renewal/settings.ts';
 import { openReader } from '../../store/open.ts';
 import type { Invocation } from '../invocation.ts';
@@ -35,10 +35,15 @@ export async function run(invocation: Invocation): Promise<number> {
     if (archive)
       log.done(`moved its files to ${archive}. Take them out of your servers' settings before they restart.`);
     const spec = config.certificates.find((certificate) => certificate.alias === alias);
-    for (const { to } of spec ? copiesOf(spec) : []) log.info(`left the copy ${to}, which will not be renewed`);
+    for (const place of spec ? placesOfCopies(spec) : []) log.info(`left the copy ${place}, which will not be renewed`);
     const section = loaded.sections.get(alias);
     if (section) log.info(`delete its settings too, or each run will warn of them: ${section()}`);
   });
+}
+
+function placesOfCopies(spec: CertificateSpec): string[] {
+  const hosts = new Set(spec.settings.install.map(({ host }) => host));
+  return [...hosts].flatMap((host) => copiesOf(spec, host).map(({ to }) => (host ? `${host}:${to}` : to)));
 }
 
 /** There are none for a folder whose line was deleted by hand. */

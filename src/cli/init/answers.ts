@@ -46,6 +46,7 @@ function checkedLines(text: string, challenge: string, where: string): string {
   const listed = (lines.length > 0 ? lines : ['']).map((line) => parseLine(line, where));
   for (const { alias, names, error } of listed) {
     if (error) throw error;
+    if (alias.includes('#')) throw invalidInput(`${where}: in domains.txt, an alias cannot have a #`);
     if (listed.filter((other) => other.alias === alias).length > 1) {
       throw invalidInput(
         `${where}: two certificates have the alias "${alias}"`,

@@ -4,7 +4,12 @@ import { dirname, join, resolve } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
 import { Document, isNode, parseDocument } from 'yaml';
 import { invalidInput } from '../../base/errors.ts';
-import { entryAt, makeFolder, PUBLIC, readText } from '../../base/fs/disk.ts';
+import { entryAt, giveTo, makeFolder, PUBLIC, readText } from '../../base/fs/disk.ts';
+import { ownerToKeep } from '../../base/fs/owner.ts';
+import { withoutCredentials } from '../../base/url.ts';
+import { path } from '../../config/types.ts';
+import { shownCommand } from '../../hooks/shell.ts';
+import { escaped } from '../../import/config-text.ts';
 import { print } from '../streams.ts';
 import type { Answers, Written } from './answers.ts';
 
@@ -17,9 +22,11 @@ export interface Places {
   token: string;
 }
 
-export function placesFor(configFile: string): Places {
+export function placesFor(configFile: string, domainsTxt?: string): Places {
   const config = resolve(configFile);
-  return { config, domains: join(dirname(config), 'domains.txt'), token: join(dirname(config), TOKEN_FILE) };
+  const domains = domainsTxt ? path.parse([domainsTxt], process.cwd()) : join(dirname(config), 'domains.txt');
+  if (domains === config) throw invalidInput(`${config} cannot be both the config and the list of certificates`);
+  return { config, domains, token: join(dirname(config), TOKEN_FILE) };
 }
 
 export function refuseExisting({ config, domains }: Places): void {
@@ -63,10 +70,9 @@ export function refuseOtherAnswers(places: Places, answers: Answers): void {
 
 export async function writeSetUp(places: Places, answers: Answers): Promise<void> {
   const { token, domains, certificates } = answers;
-  await makeFolder(dirname(places.config), PUBLIC);
   if (token !== undefined && entryAt(places.token)) print(`Kept ${places.token}`);
-  else if (token !== undefined) create(places.token, token && `${token}\n`, 0o600);
-  create(places.domains, `# One certificate a line.\n${domains}\n`, 0o644);
+  else if (token !== undefined) await create(places.token, token && `${token}\n`, 0o600);
+  await create(places.domains, `# One certificate a line.\n${domains}\n`, 0o644);
 
   const document = new Document({});
   for (const [key, value] of Object.entries(settingsOf(answers))) document.setIn(key.split('.'), value);
@@ -74,7 +80,8 @@ export async function writeSetUp(places: Places, answers: Answers): Promise<void
     document.setIn(['certificates', alias, 'served_at'], document.createNode(settings.served_at, { flow: true }));
   }
   const text = document.toString({ lineWidth: 0, flowCollectionPadding: false });
-  create(places.config, `# docs/settings.md, which comes with acme, lists every setting.\n${text}`, 0o644);
+  const mode = mayHoldSecret(answers.settings) ? 0o600 : 0o644;
+  await create(places.config, `# docs/settings.md, which comes with acme, lists every setting.\n${text}`, mode);
 }
 
 /** For the empty file that a first run without the token has left. */
@@ -84,11 +91,20 @@ export function fillToken(places: Places, token: string): void {
   print(`Wrote ${places.token}`);
 }
 
-function create(path: string, text: string, mode: number): void {
-  writeFileSync(path, text, { flag: 'wx', mode });
-  print(`Wrote ${path}`);
+async function create(file: string, text: string, mode: number): Promise<void> {
+  const owner = ownerToKeep(dirname(file));
+  await makeFolder(dirname(file), { ...PUBLIC, owner });
+  writeFileSync(file, text, { flag: 'wx', mode });
+  await giveTo(owner, file);
+  print(`Wrote ${file}`);
 }
 
-function settingsOf({ token, settings }: Answers): Written {
-  return { ...(token !== undefined && DUCKDNS), ...settings };
+function mayHoldSecret({ ca = '', reload = '' }: Written): boolean {
+  return withoutCredentials(`${ca}`) !== ca || shownCommand(`${reload}`) !== reload;
+}
+
+/** As they stand in the file. */
+function settingsOf({ token, settings }: Answers): Record<string, unknown> {
+  const entries = Object.entries({ ...(token !== undefined && DUCKDNS), ...settings });
+  return Object.fromEntries(entries.map(([key, value]) => [key, escaped(key, value)]));
 }

@@ -1,9 +1,10 @@
 // The private folder in which a script saves credentials, sessions and record ids, in place of acme.sh's own.
 import { createHash } from 'node:crypto';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import type { Context } from '../../base/context.ts';
 import { makeFolder, readText, remove, writeFile } from '../../base/fs/disk.ts';
 import { waitForLock, withLock } from '../../base/fs/lock.ts';
+import { ownerToKeep, privateIn, refuseForeign } from '../../base/fs/owner.ts';
 import { decodeSaved, parseAssignments, type Variables } from './assignments.ts';
 
 export const ACCOUNT_CONF = 'account.conf';
@@ -24,7 +25,8 @@ export async function withFolder<T>(
   context: Context,
   task: () => Promise<T>,
 ): Promise<T> {
-  await makeFolder(folder);
+  for (const file of [ACCOUNT_CONF, DOMAIN_CONF]) refuseForeign(join(folder, file), ownerToKeep(dirname(folder)));
+  await makeFolder(folder, privateIn(folder));
   const run = (): Promise<T> => task().finally(() => remove(join(folder, HTTP_HEADER)));
   return waitForLock(() => withLock(join(folder, 'lock'), context.log, run), context, timeout);
 }
@@ -43,7 +45,7 @@ export async function prepareFolder(folder: string, given: Variables): Promise<V
     saved: isCurrent ? readConf(folder, file) : seeds,
   }));
   for (const { file, saved } of confs) await writeConf(folder, file, saved, given);
-  if (!isCurrent) await writeFile(join(folder, ORIGIN), origin);
+  if (!isCurrent) await writeFile(join(folder, ORIGIN), origin, privateIn(folder));
   // A token that the script has replaced with a newer one is left for it to read back.
   const isReplaced = (name: string, value: string): boolean =>
     isPlain(value) && confs.some(({ saved }) => decodeSaved(saved[`SAVED_${name}`] || value) !== value);
@@ -64,7 +66,7 @@ function writeConf(folder: string, file: string, saved: Variables, given: Variab
   const lines = Object.entries(saved)
     .filter(([name, value]) => !/['\n]/.test(value) && isPlain(given[name.replace(/^SAVED_/, '')] ?? ''))
     .map(([name, value]) => `${name}='${value}'\n`);
-  return writeFile(join(folder, file), lines.join(''));
+  return writeFile(join(folder, file), lines.join(''), privateIn(folder));
 }
 
 /** acme.sh escapes nothing that it saves. Any other value would come back garbled, or be run as code. */
