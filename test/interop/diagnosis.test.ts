@@ -15,7 +15,7 @@ import {
   type Workspace,
   workspace,
 } from '../support/index.ts';
-import { inOwnNetwork } from '../support/own-network.ts';
+import { inOwnNetwork } from '../support/namespace.ts';
 
 /** Each is the site's nginx config, and what both `check` and a failed run must say. */
 const SITES: Record<string, [config: string, message: RegExp]> = {
@@ -68,7 +68,7 @@ const CAA: Record<string, [record: string, message: RegExp]> = {
 
 const [VALIDATING, NOT_VALIDATING] = ['127.0.0.1:5301', '127.0.0.1:5302'];
 
-if (inOwnNetwork(import.meta.filename))
+await inOwnNetwork(import.meta.url, () => {
   describe.skipIf(!installed('nginx', 'named', 'unbound', 'pebble', 'dnssec-signzone'))('diagnosis', () => {
     let world: Workspace;
     let pebble: Pebble;
@@ -286,3 +286,4 @@ if (inOwnNetwork(import.meta.filename))
       expect(errorAbout('www', (await home.acme(['renew'])).stderr)).toMatch(message);
     });
   });
+});
