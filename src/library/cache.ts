@@ -4,8 +4,8 @@ import type { Logger } from '../base/context.ts';
 import { attempt, codeOf, messageOf } from '../base/errors.ts';
 import { type CertificateFacts, factsOf, readCertificate } from '../pki/certificate.ts';
 import { isKeyFor } from '../pki/keys.ts';
+import type { KeyAndChain, LiveSet } from '../store/host.ts';
 import { isFromCa, type Origin, type State } from '../store/state.ts';
-import type { KeyAndChain, LiveSet } from '../store/store.ts';
 
 const CACHE_SIZE = 1000;
 const COLLECT_EVERY = 250;

@@ -5,9 +5,10 @@ import { attempt } from '../base/errors.ts';
 import { checkNestedAlias } from '../config/domains/domains-txt.ts';
 import type { CertificateFacts } from '../pki/certificate.ts';
 import type { Configuration } from '../renewal/settings.ts';
+import type { LiveSet } from '../store/host.ts';
 import { Layout } from '../store/layout.ts';
 import { openReader } from '../store/open.ts';
-import type { LiveSet, Store } from '../store/store.ts';
+import type { Store } from '../store/store.ts';
 import { type CacheEntry, type CertificateCache, type Found, isUnexpired, isValid, type Served } from './cache.ts';
 
 /** How many are loaded before anybody asks for them. Each takes a few milliseconds. */

@@ -26,12 +26,10 @@ export function openStore(settings: StoreSettings, { umask }: { umask?: number }
     readLive: async (alias) => (await store()).readLive(alias),
     updateState: async (...args) => (await store()).updateState(...args),
     lagging: async () => (await store()).lagging(),
-    expectRunWithin: async (duration) => (await store()).expectRunWithin(duration),
     revoked: async (...args) => (await store()).revoked(...args),
     remove: async (...args) => (await store()).remove(...args),
-    restore: (...args) => files.restore(...args),
-    cleanUp: (...args) => files.cleanUp(...args),
-    close: async () => (await loading)?.close(),
+    archive: files.archive,
+    close: async (nextRunWithin) => (await loading)?.close(nextRunWithin),
     notes: {
       clockOffset: async () => (await store()).notes.clockOffset(),
       get: async (key) => (await store()).notes.get(key),
@@ -41,7 +39,6 @@ export function openStore(settings: StoreSettings, { umask }: { umask?: number }
     agenda: {
       get: async (alias) => (await store()).agenda.get(alias),
       set: async (...args) => (await store()).agenda.set(...args),
-      remove: async (alias) => (await store()).agenda.remove(alias),
       due: async (...args) => (await store()).agenda.due(...args),
       page: async (...args) => (await store()).agenda.page(...args),
     },

@@ -1,8 +1,9 @@
 // The store's contract. files/ fulfils it for one host and postgres/ for many; open.ts picks one.
 import type { Account } from '../acme/resources.ts';
 import type { Context } from '../base/context.ts';
-import type { Layout, SetContents, SetFile } from './layout.ts';
-import type { Inspection, State } from './state.ts';
+import type { Archive, CertificateFolder, LiveSet } from './host.ts';
+import type { SetContents } from './layout.ts';
+import type { State } from './state.ts';
 
 export interface StoreSettings {
   baseDir: string;
@@ -47,32 +48,22 @@ export interface Store {
   watch(onChange: (alias: string) => void, context: Context): Promise<void>;
   /** The copies that other hosts, or this one, have yet to fetch or deploy. */
   lagging(): Promise<Lag[]>;
-  /** If this host has not run again within this long, it is gone and no longer lags. The default is two days. */
-  expectRunWithin(duration: number): Promise<void>;
   /** Sets a revoked certificate's files aside, and keeps other hosts from using it or handing it back. */
   revoked(revocation: Revocation, context: Context): Promise<void>;
   /** Takes an alias off the agenda and archives this host's folder. Returns where its files are now, if it had any. */
   remove(alias: string, now: number): Promise<string | undefined>;
-  /** Undoes `remove`, under the lock, if the archived certificate is valid for these names. Returns where it was. */
-  restore(wanted: { alias: string; names: readonly string[] }, context: Context): Promise<string | undefined>;
   /** Deletes a certificate that is nothing but a state, as failed tries leave one. False if there is more, or it is in use. */
   discard(alias: string): Promise<boolean>;
-  /** Archives or deletes this host's files of earlier certificates. Returns how many there were. */
-  cleanUp(context: Context, deleting: boolean): Promise<number>;
   /** One caller at a time has an account, so that it is registered once. */
   withAccount<T>(name: AccountName, context: Context, task: (account: StoredAccount) => Promise<T>): Promise<T>;
   readonly notes: Notes;
   readonly agenda: Agenda;
-  /** Removes what a switch left for the sake of readers, and lets go of connections. */
-  close(): Promise<void>;
-}
-
-/** Reads this host's folders. It takes no lock, writes nothing, and works while a database is down. */
-export interface StoreReader {
-  /** The aliases that have a folder, listed or not. With a certificate's PEM, only those that hold it, live or not. */
-  aliases(holding?: string): string[];
-  peek(alias: string): Promise<{ state: State; files: LiveFiles }>;
-  readLive(alias: string): LiveSet | undefined;
+  readonly archive: Archive;
+  /**
+   * Removes what a switch left for the sake of readers, and lets go of connections. A host that has not run again
+   * within `nextRunWithin`, by default two days, is taken to be gone and no longer lags.
+   */
+  close(nextRunWithin?: number): Promise<void>;
 }
 
 export interface Revocation {
@@ -116,39 +107,6 @@ export interface Lease {
   stage(timestamp: number, contents: SetContents): Promise<void>;
   /** Makes a staged set live at one instant, and then applies and saves the transition. It confirms the lease. */
   publish(timestamp: number, transition: (state: State) => State): Promise<void>;
-}
-
-/** What is live: nothing, something that is no certificate, or a certificate. */
-export type Live = 'missing' | 'unreadable' | Inspection;
-
-export interface LiveFiles {
-  live: Live;
-  /** Of the files, whatever they hold. */
-  checksum: string;
-  /** Of the set that cert.pem leads to. */
-  timestamp?: number;
-}
-
-/** This host's copy of a certificate, which servers and hooks read. */
-export interface CertificateFolder {
-  readonly paths: Layout;
-  /** Undefined if the file is missing, or we may not read it. */
-  read(name: SetFile | 'privkey.roll.pem'): Buffer | undefined;
-  has(name: SetFile | 'ocsp.der'): boolean;
-  /** The text of every certificate, or of every key, that the folder holds, live or not. */
-  history(kind: 'cert' | 'privkey'): string[];
-  /** Keeps a key from elsewhere that is about to be overwritten. Returns where it is now; cleanup leaves it there. */
-  keepKey(content: string | Buffer, now: number, extension: string): Promise<string>;
-  /** While the files have the checksum of `known`, that is the answer, even if one of them is missing. */
-  inspect(known?: Inspection): Promise<LiveFiles>;
-  create(): Promise<void>;
-  /** Makes these files live on this host alone, as a placeholder is. */
-  replace(contents: SetContents, now: number): Promise<void>;
-  /** Adds files to the live set, and removes others from it. */
-  amend(contents: SetContents, unwanted: readonly SetFile[], now: number): Promise<void>;
-  /** Applies `key_mode` and `key_group` to what is live. */
-  grantAccess(): Promise<void>;
-  writeOcspResponse(response: Buffer, timestamp: number): Promise<void>;
 }
 
 export interface AccountName {
@@ -204,20 +162,11 @@ export interface Notes {
   update(key: string, change: (value: unknown) => Note | undefined): Promise<void>;
 }
 
-export interface KeyAndChain {
-  key: string;
-  fullchain: string;
-}
-
-export interface LiveSet extends KeyAndChain {
-  state: State;
-}
-
 /** The certificates that no config lists, and when each next needs a look. */
 export interface Agenda {
   get(alias: string): Promise<number | undefined>;
-  set(alias: string, at: number): Promise<void>;
-  remove(alias: string): Promise<void>;
+  /** Undefined takes it off the agenda. */
+  set(alias: string, at: number | undefined): Promise<void>;
   /** Those that need it by this time, soonest first. With `from`, none that needs it before that. */
   due(until: number, limit: number, from?: number): Promise<AgendaEntry[]>;
   /** In the order of their aliases. */

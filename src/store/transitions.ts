@@ -1,6 +1,7 @@
 // Every way in which a certificate's state changes. Each is used as `certificate.apply(ordered(…))`.
+
+import type { LiveFiles } from './host.ts';
 import type { CopyState, Failure, LiveState, OrderState, Origin, Sighting, State, StepState } from './state.ts';
-import type { LiveFiles } from './store.ts';
 
 export type Transition = (state: State) => State;
 

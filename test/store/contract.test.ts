@@ -206,7 +206,7 @@ describe.each(['files', ...(hasPostgres() ? ['postgres' as const] : [])] as cons
     const [{ agenda }, { agenda: other }] = await parties();
     for (const [alias, at] of Object.entries({ c: 1, a: 9, b: THEN + 0.5, d: 2, e: 0 })) await agenda.set(alias, at);
     await other.set('a', 3);
-    await other.remove('e');
+    await other.set('e', undefined);
     const aliases = (entries: { alias: string }[]) => entries.map(({ alias }) => alias).join('');
     expect([await agenda.due(3, 9), await agenda.due(Infinity, 2)].map(aliases)).toEqual(['cda', 'cd']);
     expect([await other.page(undefined, 3), await other.page('c', 3)].map(aliases)).toEqual(['abc', 'd']);

@@ -36,7 +36,7 @@ export async function run(invocation: Invocation): Promise<number> {
   const spec = checkedSpec(added, others, config);
   if (!invocation.has('--force')) refuseTwin(spec, config.certificates);
 
-  const archived = await openStore(settings, config).restore(spec, invocation.context);
+  const archived = await openStore(settings, config).archive.restore(spec, invocation.context);
   const words = names.map(withIpPrefix);
   await appendLine(settings.domainsTxt, [...words, ...(alias === words[0] ? [] : ['>', alias])].join(' '));
   log.done(`added "${alias}" to ${settings.domainsTxt}, for ${names.join(' ')}`);

@@ -7,6 +7,6 @@ export async function run(invocation: Invocation): Promise<number> {
   const config = isInHookOf(loaded) ? { ...loaded, settings: { ...loaded.settings, lock: false } } : loaded;
   const deleting = invocation.has('--delete');
   return invocation.work(config, deleting ? 'cleanupdelete' : 'cleanup', async ({ store, context }) => {
-    if ((await store.cleanUp(context, deleting)) === 0) context.log.done('nothing to clean up');
+    if ((await store.archive.cleanUp(context, deleting)) === 0) context.log.done('nothing to clean up');
   });
 }

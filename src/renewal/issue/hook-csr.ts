@@ -1,6 +1,6 @@
 import type { Context } from '../../base/context.ts';
 import type { Hooks } from '../../hooks/hooks.ts';
-import type { CertificateFolder } from '../../store/store.ts';
+import type { CertificateFolder } from '../../store/host.ts';
 import type { CertificateSpec, HookSettings } from '../settings.ts';
 
 /** The certificate as the generate_csr hook wants it, if that answers with a signing request. */

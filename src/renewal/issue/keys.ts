@@ -3,7 +3,8 @@ import { attempt } from '../../base/errors.ts';
 import { type Csr, createCsr } from '../../pki/csr.ts';
 import { keyType } from '../../pki/key-type.ts';
 import { generateKey, isKeyFor, keyTypeOf, publicKeyOf, readKey } from '../../pki/keys.ts';
-import type { CertificateFolder, StoredCertificate } from '../../store/store.ts';
+import type { CertificateFolder } from '../../store/host.ts';
+import type { StoredCertificate } from '../../store/store.ts';
 import type { CertificateSpec, KeySettings } from '../settings.ts';
 
 type KeyChoice = Pick<CertificateSpec<KeySettings>, 'settings' | 'explicitKeyType'>;

@@ -1,7 +1,7 @@
 // What to do about one certificate now. Everything in this folder is a pure function of its arguments.
 import { MINUTE } from '../../base/time.ts';
+import type { Live } from '../../store/host.ts';
 import type { State } from '../../store/state.ts';
-import type { Live } from '../../store/store.ts';
 import { type Cause, causeToReplace, type Wanted } from './causes.ts';
 import { deadlineFor, nearEndAt } from './deadline.ts';
 import { type Fingerprints, orderHeldUntil } from './hold.ts';

@@ -71,11 +71,9 @@ export async function endRun(
 
   const isComplete = hadLock && !signal?.aborted;
   const { autoCleanup, autoCleanupDelete } = config.settings;
-  if (isComplete && autoCleanup) await store.cleanUp(context, autoCleanupDelete).catch(report.fail);
-  // This only keeps `acme status` on other hosts accurate, so its failure is not the run's.
-  if (isComplete && run.keepsAll) await store.expectRunWithin(stoppedAfter(run.gap())).catch(() => {});
+  if (isComplete && autoCleanup) await store.archive.cleanUp(context, autoCleanupDelete).catch(report.fail);
   // Closed before the alerts, so that they include a failure to close.
-  await store.close().catch(report.fail);
+  await store.close(isComplete && run.keepsAll ? stoppedAfter(run.gap()) : undefined).catch(report.fail);
   await tellOwner(report, isComplete, config, run, services).catch(report.fail);
 }
 

@@ -2,9 +2,9 @@
 import { explain } from '../../base/errors.ts';
 import { DAY } from '../../base/time.ts';
 import type { Condition, Status } from '../../monitoring/status.ts';
+import type { Live } from '../../store/host.ts';
 import { openReader } from '../../store/open.ts';
 import { isDeployOwed, type State } from '../../store/state.ts';
-import type { Live } from '../../store/store.ts';
 import { sightingsOf } from '../deploy/steps/served.ts';
 import type { Plan } from '../plan/plan.ts';
 import { inspectedFor, planFor } from '../planner.ts';

@@ -186,7 +186,7 @@ class Rounds {
 
 function agendaOf(times: Map<string, number>): Pick<Agenda, 'due' | 'set'> {
   return {
-    set: async (alias, at) => void times.set(alias, at),
+    set: async (alias, at) => void (at === undefined ? times.delete(alias) : times.set(alias, at)),
     due: async (until, _limit, from = -Infinity) =>
       [...times].flatMap(([alias, at]) => (from <= at && at <= until ? { alias, at } : [])).sort((a, b) => a.at - b.at),
   };

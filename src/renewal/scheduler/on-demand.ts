@@ -127,7 +127,7 @@ export class OnDemandRenewals {
   }
 
   async #check(name: string): Promise<void> {
-    if (this.#config.certificates.some(({ alias }) => alias === name)) return this.#store.agenda.remove(name);
+    if (this.#config.certificates.some(({ alias }) => alias === name)) return this.#store.agenda.set(name, undefined);
     if (await this.#leaveIfFailed(name)) return;
     if (!(await this.#callbacks.isWanted(name))) {
       this.#context.log.about(name).info('no longer allowed, so it is not renewed');
@@ -165,7 +165,7 @@ export class OnDemandRenewals {
   async #leave(name: string): Promise<void> {
     if (!(await this.#store.discard(name))) return this.#scheduler.schedule(name, NEVER);
     await this.#noteFailure(name, undefined);
-    await this.#store.agenda.remove(name);
+    await this.#store.agenda.set(name, undefined);
   }
 
   /** The order budget limits the failures that place an order. Without this, the others could fill the disk. */

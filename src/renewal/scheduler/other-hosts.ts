@@ -54,7 +54,7 @@ export async function joinOtherHosts(
       watching.abort();
       await stopListening?.();
       // A container that is being replaced never comes back under its name. A database that is down must not delay it.
-      const signOff = (): Promise<void> => store.expectRunWithin(0);
+      const signOff = (): Promise<void> => store.close(0);
       if (outer.signal?.aborted) await within(2 * SECOND, () => new Error(), undefined, signOff).catch(() => {});
       await store.close();
     },

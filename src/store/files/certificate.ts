@@ -6,6 +6,7 @@ import type { Context } from '../../base/context.ts';
 import { attempt, codeOf } from '../../base/errors.ts';
 import * as disk from '../../base/fs/disk.ts';
 import { type HeldLock, takeLock, takeShortLock, waitForLock, whenFree } from '../../base/fs/lock.ts';
+import type { CertificateFolder, LiveFiles } from '../host.ts';
 import {
   isSwitch,
   keyAndCsrOf,
@@ -16,7 +17,7 @@ import {
   unusedName,
 } from '../layout.ts';
 import type { Inspection, State } from '../state.ts';
-import type { CertificateFolder, Lease, LiveFiles, StoredCertificate } from '../store.ts';
+import type { Lease, StoredCertificate } from '../store.ts';
 import { StateFile } from './bookkeeping.ts';
 import { explainGroupRefusal, grant, grantOf } from './permissions.ts';
 import { chainToAdopt, inspectLive, liveTimestamp, needsMigration, readAllowed, readDraft } from './reader.ts';

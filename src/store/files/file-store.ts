@@ -8,9 +8,10 @@ import { type HeldLock, takeLock, takeShortLock, waitForLock } from '../../base/
 import { move } from '../../base/fs/move.ts';
 import { ownerToKeep, refuseForeign } from '../../base/fs/owner.ts';
 import { DAY } from '../../base/time.ts';
+import type { Archive, LiveSet } from '../host.ts';
 import { Layout } from '../layout.ts';
 import type { State } from '../state.ts';
-import type { AccountName, Agenda, Lag, LiveSet, Permissions, Revocation, Store, StoreSettings } from '../store.ts';
+import type { AccountName, Agenda, Lag, Permissions, Revocation, Store, StoreSettings } from '../store.ts';
 import { type Marks, pollChanges } from '../watch.ts';
 import { FileAccount } from './accounts.ts';
 import { StateFile } from './bookkeeping.ts';
@@ -21,9 +22,10 @@ import { openReader, readKeyAndChain, readState } from './reader.ts';
 import { FinishedSwitches } from './switch.ts';
 
 /** The store of one host: dehydrated's certs/ and accounts/. */
-export class FileStore implements Store, CertificateDependencies {
+export class FileStore implements Store, Archive, CertificateDependencies {
   readonly notes: Journal;
   readonly agenda: Agenda;
+  readonly archive: Archive = this;
   readonly umask: number | undefined;
   readonly switches = new FinishedSwitches();
   readonly #settings: StoreSettings;
@@ -151,8 +153,6 @@ export class FileStore implements Store, CertificateDependencies {
     return [];
   }
 
-  async expectRunWithin(): Promise<void> {}
-
   async revoked(revocation: Revocation, { log }: Context): Promise<void> {
     const { setAside } = await import('./archive.ts');
     const folders = openReader(this.#settings.certsDir)
@@ -164,7 +164,7 @@ export class FileStore implements Store, CertificateDependencies {
 
   async remove(alias: string, now: number): Promise<string | undefined> {
     const { archiveFolder } = await import('./archive.ts');
-    await this.agenda.remove(alias);
+    await this.agenda.set(alias, undefined);
     return archiveFolder(this.#layout(alias).alias, this.#settings, now);
   }
 

@@ -153,8 +153,10 @@ export function fileAgenda(journal: Journal): Agenda {
       const at = await journal.get(alias);
       return typeof at === 'number' ? at : undefined;
     },
-    set: (alias, at) => journal.update(alias, () => ({ value: Math.min(at, Number.MAX_VALUE), expires: Infinity })),
-    remove: (alias) => journal.update(alias, () => undefined),
+    set: (alias, at) =>
+      journal.update(alias, () =>
+        at === undefined ? at : { value: Math.min(at, Number.MAX_VALUE), expires: Infinity },
+      ),
     async due(until, limit, from = -Infinity) {
       const due = (await entries()).filter(({ at }) => from <= at && at <= until);
       return due.sort((a, b) => a.at - b.at || byAlias(a, b)).slice(0, limit);

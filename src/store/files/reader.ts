@@ -7,9 +7,9 @@ import { entryAt, isDenied, linkTarget, listFolder, type Owner, orMissing, readT
 import { isForeign, ownerToKeep } from '../../base/fs/owner.ts';
 import { readBytes, readStoredText } from '../../base/fs/read.ts';
 import { isWholeChain, splitChain } from '../../pki/pem.ts';
+import type { KeyAndChain, LiveFiles, StoreReader } from '../host.ts';
 import { FORWARDS, Layout, parseStamped, type SetContents, type SetFile } from '../layout.ts';
 import { type Inspection, parseState, type State } from '../state.ts';
-import type { KeyAndChain, LiveFiles, StoreReader } from '../store.ts';
 import { readBookkeeping } from './bookkeeping.ts';
 
 export function openReader(certsDir: string): StoreReader {

@@ -14,20 +14,21 @@ export function postgresAgenda(database: Database, own: Agenda, certsDir: string
   const select = (clauses: string, ...values: unknown[]): Promise<AgendaEntry[]> =>
     database.rows(EntryRow, `SELECT alias, at FROM acme_agenda ${clauses}`, values);
   const bounded = (limit: number): number | null => (Number.isFinite(limit) ? limit : null);
+  const remove = async (alias: string): Promise<void> => {
+    // No host keeps its copy up to date from now on, so none lags behind.
+    const copies = 'DELETE FROM acme_copies WHERE alias = $1 AND host IN (SELECT host FROM acme_hosts)';
+    await database.change(`WITH copies AS (${copies}) DELETE FROM acme_agenda WHERE alias = $1`, [alias]);
+    await own.set(alias, undefined);
+  };
   return {
     get: async (alias) => (await select('WHERE alias = $1', alias))[0]?.at,
     async set(alias, at) {
+      if (at === undefined) return remove(alias);
       const statement = 'INSERT INTO acme_agenda VALUES ($1, $2) ON CONFLICT (alias) DO UPDATE SET at = $2';
       await database.change(statement, [alias, at]);
       // Only once, or every check would write to this host's disk. A time that is too early costs one check.
       if ((await own.get(alias)) === undefined && existsSync(new Layout(certsDir, alias).folder))
         await own.set(alias, at);
-    },
-    async remove(alias) {
-      // No host keeps its copy up to date from now on, so none lags behind.
-      const copies = 'DELETE FROM acme_copies WHERE alias = $1 AND host IN (SELECT host FROM acme_hosts)';
-      await database.change(`WITH copies AS (${copies}) DELETE FROM acme_agenda WHERE alias = $1`, [alias]);
-      await own.remove(alias);
     },
     due: (until, limit, from = -Infinity) =>
       select('WHERE at BETWEEN $1 AND $2 ORDER BY at, alias LIMIT $3', from, until, bounded(limit)),
@@ -60,7 +61,7 @@ export async function shareAgenda(
       const entry = [alias, Math.max(at, clock.now() + MINUTE)];
       await database.change('INSERT INTO acme_agenda VALUES ($1, $2) ON CONFLICT DO NOTHING', entry);
       await upload(alias);
-    } else if (!is_known && (await files.discard(alias))) await files.agenda.remove(alias);
+    } else if (!is_known && (await files.discard(alias))) await files.agenda.set(alias, undefined);
   };
   for (const difference of differences) {
     if (signal?.aborted) return;

@@ -13,9 +13,10 @@ import { splitChain } from '../../pki/pem.ts';
 import { setAside } from '../files/archive.ts';
 import { isSetAside, keyFilesOf, leafOf } from '../files/reader.ts';
 import { hasContent, makeRoom } from '../files/sets.ts';
+import type { CertificateFolder } from '../host.ts';
 import { FORMAT_FILES, type Layout, parseStamped, SET_FILES, type SetContents } from '../layout.ts';
 import { type Inspection, isFromCa, type Origin, parseState, type State } from '../state.ts';
-import type { CertificateFolder, Lease, StoredCertificate } from '../store.ts';
+import type { Lease, StoredCertificate } from '../store.ts';
 import type { Identity, Rows, SharedSet, Summary } from './rows.ts';
 
 /** Whether the folder holds the database's set, whole, or neither has a certificate. */

@@ -3,12 +3,12 @@ import { cached } from '../../base/concurrency.ts';
 import { about, type Context } from '../../base/context.ts';
 import { SECOND } from '../../base/time.ts';
 import type { FileStore } from '../files/file-store.ts';
+import type { LiveSet } from '../host.ts';
 import { parseState, type State } from '../state.ts';
 import type {
   AccountName,
   Agenda,
   Lag,
-  LiveSet,
   Notes,
   Permissions,
   Revocation,
@@ -42,8 +42,8 @@ interface ReadAhead {
   summaries?: Promise<Map<string, Summary>>;
 }
 
-/** The archive is each host's own, so its methods need no database. */
-export type SharedStore = Omit<Store, 'restore' | 'cleanUp'>;
+/** The archive is each host's own, so it needs no database. */
+export type SharedStore = Omit<Store, 'archive'>;
 
 /** The store of many hosts: a database that they share, and on each a whole copy in files. */
 export class PostgresStore implements SharedStore {
@@ -141,21 +141,19 @@ export class PostgresStore implements SharedStore {
     return this.#rows.lagging();
   }
 
-  expectRunWithin(duration: number): Promise<void> {
-    return this.#rows.expectRunWithin(duration);
-  }
-
   async revoked(revocation: Revocation, context: Context): Promise<void> {
     await this.#files.revoked(revocation, context);
     await this.#rows.revoke(identityOf(revocation.certificate), revocation.isKeyCompromised ?? false);
   }
 
   async remove(alias: string, now: number): Promise<string | undefined> {
-    await this.agenda.remove(alias);
+    await this.agenda.set(alias, undefined);
     return this.#files.remove(alias, now);
   }
 
-  async close(): Promise<void> {
+  async close(nextRunWithin?: number): Promise<void> {
+    // This only keeps `acme status` on other hosts accurate, so its failure is not the run's.
+    if (nextRunWithin !== undefined) await this.#rows.expectRunWithin(nextRunWithin).catch(() => {});
     await Promise.all([this.#files.close(), this.#database.close()]);
   }
 

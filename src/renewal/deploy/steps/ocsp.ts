@@ -4,8 +4,8 @@ import type { Context } from '../../../base/context.ts';
 import { AcmeError, throwIfAborted } from '../../../base/errors.ts';
 import { linkTarget, remove, temporaryName } from '../../../base/fs/disk.ts';
 import { DAY, SECOND } from '../../../base/time.ts';
+import type { CertificateFolder } from '../../../store/host.ts';
 import type { Layout } from '../../../store/layout.ts';
-import type { CertificateFolder } from '../../../store/store.ts';
 import type { CertificateSpec, NetworkSettings, OcspSettings } from '../../settings.ts';
 import type { DeployStep, StepInput } from '../step.ts';
 
