@@ -39,9 +39,12 @@ export function unusedName(nameAt: (timestamp: number) => string, now: number): 
   return entryAt(name) ? unusedName(nameAt, now + 1000) : name;
 }
 
-/** The hidden folder of the switch to a set; see files/switch.ts. */
-export function switchName(timestamp: number): string {
-  return `.switch-${timestamp}`;
+/**
+ * The hidden folder of a switch; see files/switch.ts. No two share a name, or a process that is about to remove its
+ * finished one could take away another's that is under way.
+ */
+export function newSwitchName(): string {
+  return `.switch-${Math.floor(Math.random() * 1e15)}`;
 }
 
 export function isSwitch(entry: string): boolean {

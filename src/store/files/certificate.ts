@@ -7,15 +7,7 @@ import { attempt, codeOf } from '../../base/errors.ts';
 import * as disk from '../../base/fs/disk.ts';
 import { type HeldLock, takeLock, takeShortLock, waitForLock, whenFree } from '../../base/fs/lock.ts';
 import type { CertificateFolder, LiveFiles } from '../host.ts';
-import {
-  isSwitch,
-  keyAndCsrOf,
-  type Layout,
-  type SetContents,
-  type SetFile,
-  switchName,
-  unusedName,
-} from '../layout.ts';
+import { isSwitch, keyAndCsrOf, type Layout, type SetContents, type SetFile, unusedName } from '../layout.ts';
 import type { Inspection, State } from '../state.ts';
 import type { Lease, StoredCertificate } from '../store.ts';
 import { StateFile } from './bookkeeping.ts';
@@ -198,7 +190,6 @@ export class FileCertificate implements StoredCertificate, CertificateFolder {
 
   async #activate(timestamp: number): Promise<void> {
     await this.#finishSwitches();
-    this.#store.switches.forget(join(this.paths.folder, switchName(timestamp)));
     const dropsFormats = this.state.live?.formats !== undefined;
     this.#store.switches.add(await sets.activateSet(this.paths, timestamp, dropsFormats, this.#plain));
   }

@@ -88,7 +88,7 @@ export async function activateSet(
       targets[name] = stampedName(name, timestamp);
     } else if (dropsFormats && isFormat(name) && stampedTarget(paths, name)) targets[name] = undefined;
   }
-  const leftover = await switchNames(paths, targets, timestamp, access);
+  const leftover = await switchNames(paths, targets, access);
   if (keepsKey && realpathSync(paths.live('privkey.pem')) !== realpathSync(stagedKey)) await fs.unlink(stagedKey);
   return leftover;
 }

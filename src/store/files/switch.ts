@@ -1,9 +1,9 @@
 // Points several live names at other files at one instant. At rest each is a link of its own, so for the moment of
 // the switch they all go through one link, in a hidden folder:
 //
-//   .switch-T/old/NAME, new/NAME   the two sets
-//   .switch-T/current → old        renamed to "→ new": the switch
-//   .switch-T/targets.json         where each name of either set links to at rest
+//   .switch-N/old/NAME, new/NAME   the two sets
+//   .switch-N/current → old        renamed to "→ new": the switch
+//   .switch-N/targets.json         where each name of either set links to at rest
 //
 // Each step leaves the live names on one matching set, so any may be the last.
 import { existsSync, promises as fs } from 'node:fs';
@@ -14,7 +14,7 @@ import * as disk from '../../base/fs/disk.ts';
 import { refuseForeign } from '../../base/fs/owner.ts';
 import { tryJson } from '../../base/json.ts';
 import { SECOND, systemClock } from '../../base/time.ts';
-import { type Layout, parseStamped, SET_FILES, type SetFile, switchName } from '../layout.ts';
+import { type Layout, newSwitchName, parseStamped, SET_FILES, type SetFile } from '../layout.ts';
 import { addMode } from './permissions.ts';
 
 /** What each name links to. One with no target does not exist. */
@@ -27,13 +27,8 @@ const TargetsSchema = v.object({ old: SideSchema, new: SideSchema });
  * The names must be links, or missing. Returns the hidden folder, to be removed a moment later: a reader may be
  * half-way through a path that leads into it.
  */
-export async function switchNames(
-  paths: Layout,
-  targets: Targets,
-  timestamp: number,
-  access: disk.Access,
-): Promise<string> {
-  const entry = switchName(timestamp);
+export async function switchNames(paths: Layout, targets: Targets, access: disk.Access): Promise<string> {
+  const entry = newSwitchName();
   const folder = join(paths.folder, entry);
   const names = SET_FILES.filter((name) => name in targets);
   const old: Targets = Object.fromEntries(names.map((name) => [name, disk.linkTarget(paths.live(name))]));
@@ -41,7 +36,6 @@ export async function switchNames(
   const hasOld = Object.values(old).some((target) => target !== undefined);
   const sync = (...folders: string[]): Promise<unknown> => settleAll(hasOld ? folders.map(disk.sync) : []);
 
-  if (disk.entryAt(folder)) await disk.remove(folder);
   await makeOpenFolder(folder, access.owner);
   await settleAll([
     hasOld ? linkSet(paths, join(folder, 'old'), old, access.owner) : undefined,
@@ -118,13 +112,12 @@ export class FinishedSwitches {
   }
 
   add(folder: string): void {
-    this.forget(folder);
+    this.#forget(folder);
     this.#timers.set(folder, setTimeout(() => this.#remove(folder), SECOND).unref());
     this.#latest = performance.now();
   }
 
-  /** For a switch that is about to be made again, whose folder must not vanish meanwhile. */
-  forget(folder: string): void {
+  #forget(folder: string): void {
     clearTimeout(this.#timers.get(folder));
     this.#timers.delete(folder);
   }
@@ -138,6 +131,6 @@ export class FinishedSwitches {
 
   async #remove(folder: string): Promise<void> {
     await disk.remove(folder).catch(() => {});
-    this.forget(folder);
+    this.#forget(folder);
   }
 }
