@@ -91,7 +91,8 @@ export type Listen = Address | 'systemd';
 const FIRST_PASSED_DESCRIPTOR = 3;
 
 const HINTS: Record<string, string> = {
-  EADDRINUSE: 'If your web server has that port, remove listen and set wellknown to a folder that it serves.',
+  EADDRINUSE:
+    'If your web server has that port, remove listen and set wellknown to .well-known/acme-challenge in its root folder, which is often /var/www/html.',
   EADDRNOTAVAIL:
     'This machine has no such address; a public one is often the router\'s. Give listen only a port, such as ":80".',
   EACCES: 'Ports below 1024 need root, CAP_NET_BIND_SERVICE or a systemd socket.',

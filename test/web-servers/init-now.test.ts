@@ -112,6 +112,18 @@ describe.skipIf(!canHaveMachine('nginx', 'apache2', 'pebble', 'pebble-challtests
       expect(await machine.visit('https://a.test/', pebble.root)).toBe('200 the site');
     });
 
+    test.each(['nginx', 'apache'] as const)(
+      'while %s has port 80, it names the flag and writes nothing',
+      async (server) => {
+        await machine.reset(server, SITES[server]);
+        expect(await machine.sh('acme init --domain b.test --accept-terms --now')).toMatchObject({
+          code: 1,
+          stderr: expect.stringContaining(`Add --${server} `),
+        });
+        expect(machine.home.exists('etc/acme')).toBe(false);
+      },
+    );
+
     test("a DuckDNS name goes to Debian's default site, once the token is there", async () => {
       await machine.reset('nginx');
       const command = `${AT_OUR_DUCKDNS} acme init --nginx --accept-terms --now --duckdns home`;

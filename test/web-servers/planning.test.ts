@@ -206,3 +206,17 @@ test.each([
 ])('for %j, whether the redirect is offered is %j', async (text, isOffered) => {
   expect((await plan(text)).redirectOffer).toEqual(isOffered ? ['a.test'] : []);
 });
+
+test.each([
+  ['listen 80\nserver_name a.test;', 'listen'],
+  ['server_name a.test # the shop\n\nroot /srv;', 'server_name'],
+  ['index index.html\nlocation / { }', 'index'],
+  ['gzip on', 'gzip'],
+])('the missing semicolon in %j is named, with its line', async (lines, name) => {
+  await expect(read(`server {\n${lines}\n}`)).rejects.toThrow(`main:3: "${name}" has no ";"`);
+});
+
+test('a directive may go on over several lines', async () => {
+  const { sites } = await read('server { server_name a.test\n  root.a.test index; }');
+  expect(sites[0].names).toEqual(['a.test', 'root.a.test', 'index']);
+});

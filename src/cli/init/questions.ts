@@ -11,7 +11,7 @@ import { print } from '../streams.ts';
 import { type Answers, duckDnsAnswers, duckDnsLine, duckDnsToken, plainAnswers, type Written } from './answers.ts';
 import type { Places } from './files.ts';
 import { answersFromFlags, hasNames, settingsFromFlags } from './flags.ts';
-import { namesIn, serverSettings, withServedAt } from './web-server.ts';
+import { namesIn, refuseTakenPort, serverSettings, withServedAt } from './web-server.ts';
 
 /** Without `mayAsk`, only what has no default is asked, and only at a terminal. */
 export async function gatherAnswers(
@@ -37,7 +37,9 @@ export async function gatherAnswers(
     // DuckDNS proves a name by a record, so the folder would have no use.
     if (!flagged.wellknown) delete answers.settings.wellknown;
   }
-  if (mayAsk && !hasNames(invocation) && answers.settings.listen === ':80' && !flagged.listen) {
+  const listensByDefault = answers.settings.listen === ':80' && !flagged.listen;
+  if (listensByDefault && !mayAsk && invocation.has('--now')) await refuseTakenPort();
+  if (listensByDefault && mayAsk && !hasNames(invocation)) {
     const wellknown = await ask(
       "Your web server's root folder, or nothing to answer on port 80 ourselves: ",
       belowRoot,

@@ -4,7 +4,7 @@ import { parseLine } from '../../config/domains/domains-txt.ts';
 import { formatAddress } from '../../net/address.ts';
 import { isRunning, mayEdit } from '../../web-servers/apply.ts';
 import { findSites } from '../../web-servers/assign.ts';
-import { CHALLENGE_FOLDER, ServerControl } from '../../web-servers/control.ts';
+import { CHALLENGE_FOLDER, hasProcessNamed, ServerControl } from '../../web-servers/control.ts';
 import { WEB_SERVERS } from '../../web-servers/list.ts';
 import { addressOf, proposeCertificates } from '../../web-servers/names.ts';
 import { secureListen } from '../../web-servers/visitor.ts';
@@ -35,7 +35,22 @@ export async function chooseServer(invocation: Invocation, mayOffer: boolean): P
   return undefined;
 }
 
+/** A config with `listen: ":80"` could not work beside a running server, and the user would have to mend it by hand. */
+export async function refuseTakenPort(): Promise<void> {
+  for (const name of Object.keys(WEB_SERVERS)) {
+    const control = await runningServer(name).catch(() => undefined);
+    if (!control?.read().sites.some(({ listens }) => listens.some(({ port }) => port === 80))) continue;
+    const { title } = control.server;
+    throw new AcmeError('system', `${title} runs here and has port 80, so nothing was written`, {
+      hint: `Add --${name} to set up HTTPS in it. To leave its files alone, add --wellknown ROOT/.well-known/acme-challenge, with your site's root folder.`,
+    });
+  }
+}
+
 async function runningServer(name: string): Promise<ServerControl | undefined> {
+  const server = await WEB_SERVERS[name]?.();
+  // Finding a server runs its programs, which is wasted on one that is only installed.
+  if (!server || !hasProcessNamed([...server.programs, ...server.units])) return undefined;
   const control = await ServerControl.find(name);
   return mayEdit(control) && (await isRunning(control)) ? control : undefined;
 }

@@ -9,6 +9,8 @@ const TOKEN = /[;{}]|"((?:\\.|[^"\\])*)"|'((?:\\.|[^'\\])*)'|((?!["'])(?:\\.|\$\
 /** As much of Lua as it takes to find the brace that ends it. */
 const LUA_TOKEN = /(?:--)?\[(=*)\[.*?\]\1\]|--[^\n]*|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|./sy;
 const MAX_INCLUDE_DEPTH = 50;
+/** Without its ";", such a directive takes the next line for more arguments, and nginx often accepts that. */
+const COMMON_DIRECTIVE = /^(listen|server_name|root|index|location|include|return|ssl_certificate(_key)?)$/;
 
 /** The whole configuration, with each include replaced by what it brings. */
 export function readConfig(mainFile: string, files: ConfigFiles): Directive[] {
@@ -46,17 +48,23 @@ function parse(file: ConfigFile): Directive[] {
     const directives: Directive[] = [];
     let words: string[] = [];
     let start = 0;
+    let end = 0;
+    const lackOfSemicolon = (): Error => syntaxError(file, end, `"${words[0]}" has no ";" at its end. Add one.`);
     for (take(SPACE); isNested || words.length > 0 || position < file.text.length; take(SPACE)) {
       if (words.length === 0) start = position;
       const [token, ...forms] = take(TOKEN);
       const word = forms.find((form) => form !== undefined);
       if (word !== undefined) {
+        const isNextDirective = COMMON_DIRECTIVE.test(token) && file.text.slice(end, position).includes('\n');
+        if (isNextDirective && COMMON_DIRECTIVE.test(words[0] ?? '')) throw lackOfSemicolon();
+        end = position;
         words.push(fromBytes(word.replace(/\\(["'\\])/g, '$1')));
         continue;
       }
       if (token === '}' && isNested && words.length === 0) break;
       const [name, ...args] = words;
-      if (token === '}' || name === undefined) throw syntaxError(file, position - 1, `"${token}" is out of place`);
+      if (name === undefined) throw syntaxError(file, position - 1, `"${token}" is out of place`);
+      if (token === '}') throw lackOfSemicolon();
       const opened = position;
       const children = token === ';' ? undefined : name.endsWith('_by_lua_block') ? skipLua() : readBlock(true);
       const block = children && { start: opened, end: position - 1, children };
