@@ -219,10 +219,18 @@ await inOwnNetwork(import.meta.url, () => {
       });
     });
 
-    // This Pebble prefers IPv4 and reads no CAA records, so only `check` can be judged on these.
-    test("an AAAA record that leads to another host's 404, and CAA records that narrow the CA", async () => {
-      const { stderr } = await user(['dual', ...Object.keys(CAA)]).acme(['check']);
-      expect(errorAbout('dual', stderr)).toMatch(/AAAA record leads to ::1, which answers HTTP 404.*remove the AAAA/);
+    test("an AAAA record that leads to another host's 404", async () => {
+      const home = user(['dual']);
+      const message = /AAAA record leads to ::1, which answers HTTP 404.*remove the AAAA/;
+      expect(errorAbout('dual', (await home.acme(['check'])).stderr)).toMatch(message);
+      const failure = errorAbout('dual', (await home.acme(['renew'])).stderr);
+      expect(failure).toContain('the CA could not validate');
+      expect(failure).toMatch(message);
+    });
+
+    // This Pebble reads no CAA records, so only `check` can be judged on these.
+    test('CAA records that narrow the CA', async () => {
+      const { stderr } = await user(Object.keys(CAA)).acme(['check']);
       for (const [name, [, message]] of Object.entries(CAA)) expect(errorAbout(name, stderr)).toMatch(message);
     });
 
