@@ -1,7 +1,7 @@
 import type * as v from 'valibot';
 import { Semaphore } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
-import { AcmeError } from '../base/errors.ts';
+import { AcmeError, withHint } from '../base/errors.ts';
 import { parseJson } from '../base/json.ts';
 import { MINUTE, SECOND } from '../base/time.ts';
 import { basicAuthorization, encodeCredentials } from '../base/url.ts';
@@ -101,7 +101,10 @@ export class Transport {
       if (date) this.clockOffset = date + age - context.clock.now();
       return amendDirectory(parseJson(DirectorySchema, body, what));
     };
-    this.#directory ??= await withRetries(context, fetch, requestRules({ canSlowDown: this.#pacer.canSlowDown }));
+    const rules = requestRules({ canSlowDown: this.#pacer.canSlowDown });
+    this.#directory ??= await withRetries(context, fetch, rules).catch((error: unknown) => {
+      throw withPathHint(error, directoryUrl);
+    });
     return this.#directory;
   }
 
@@ -203,4 +206,12 @@ function loginFor(url: string, { directoryUrl, urlWithCredentials }: Ca): Record
 /** An invalid nonce must be ignored (§6.5.1). One in plain base64 is as good, since we only hand it back. */
 function nonceIn({ headers }: Reply): string | undefined {
   return /^[\w+/-]+=*$/.exec(headers['replay-nonce'] ?? '')?.[0];
+}
+
+/** Without the directory's path, a CA's host answers with an error or with its front page. */
+function withPathHint(error: unknown, directoryUrl: string): unknown {
+  if (!(error instanceof AcmeError)) return error;
+  const isFrontPage = new URL(directoryUrl).pathname === '/' && error.code === 'malformed';
+  if (!isFrontPage && statusOf(error) !== 404) return error;
+  return withHint(error, "Give the whole URL of the CA's directory, with its path, which often ends in /directory.");
 }

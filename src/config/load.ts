@@ -4,7 +4,7 @@ import { located, readUserFile } from '../base/user-file.ts';
 import type { Configuration, Settings } from '../renewal/settings.ts';
 import { type Listing, readCertificates, requirementErrors } from './domains/certificates.ts';
 import { Findings, placeOf } from './layer.ts';
-import { locate, overlookedConfig } from './locate.ts';
+import { locate, overlookedConfig, overlookedEnvFile } from './locate.ts';
 import type { Plugin } from './plugins.ts';
 import { errorsOfUsedVariables, invalidVariablesIn } from './shell/invalid-variables.ts';
 import { type Input, type Resolved, Sources } from './sources.ts';
@@ -122,12 +122,15 @@ export async function readConfiguration(options: LoadOptions): Promise<Loaded> {
   // The defaults are worked out again after each shell config, and so are their warnings.
   config.warnings = [...new Set(warnings)];
   const isOrdering = need === 'challenge' || need === 'renewal';
+  const errors = findings.fatal
+    ? [findings.fatal]
+    : [...new Set([...findings.errors, ...(isOrdering ? findings.orderErrors : [])])];
+  const mayLackVariables = errors.length > 0 && !findings.fatal && options.object === undefined;
+  const envFileError = mayLackVariables && overlookedEnvFile([location.baseDir, options.cwd], env, errors);
   return {
     config,
     secretFiles: findings.secretFiles,
-    errors: findings.fatal
-      ? [findings.fatal]
-      : [...new Set([...findings.errors, ...(isOrdering ? findings.orderErrors : [])])],
+    errors: envFileError ? [envFileError, ...errors] : errors,
     isPartial,
     isShell: location.isShell,
     ...listing,

@@ -1,6 +1,6 @@
 import { constants, existsSync, realpathSync, statSync } from 'node:fs';
 import { basename, dirname, join, resolve } from 'node:path';
-import { attempt, explain } from '../base/errors.ts';
+import { type AcmeError, attempt, explain, invalidInput } from '../base/errors.ts';
 import { isRefused, linkTarget, listFolder, MAX_LINKS } from '../base/fs/disk.ts';
 import { isAFolder } from '../base/fs/read.ts';
 import { readUserFile } from '../base/user-file.ts';
@@ -67,6 +67,26 @@ export function overlookedConfig(cwd: string): string | undefined {
   }
   const misnamed = attempt(() => listFolder(cwd))?.find((name) => /^(config|acme)\.ya?ml(\.txt)?$/i.test(name));
   return misnamed && `Rename ${misnamed} to config.yaml.`;
+}
+
+/** Compose reads a .env file by itself, so people expect us to. It is named if it has a variable that may be missed. */
+export function overlookedEnvFile(
+  folders: readonly string[],
+  env: NodeJS.ProcessEnv,
+  errors: readonly AcmeError[],
+): AcmeError | undefined {
+  const mentioned = new Set(errors.flatMap((error) => explain(error).match(/\b[A-Z]\w+/g) ?? []));
+  for (const file of folders.map((folder) => join(folder, '.env')).filter(isFile)) {
+    const text = attempt(() => readUserFile(file).text) ?? '';
+    const names: string[] = text.match(/(?<=^(?:export +)?)\w+(?==)/gm) ?? [];
+    const missed = names.filter((name) => !env[name] && (name.startsWith('ACME_') || mentioned.has(name)));
+    if (missed.length === 0) continue;
+    return invalidInput(
+      `${file} sets ${missed.join(', ')}, but that file is not read`,
+      'Put the settings into config.yaml, and a secret into a file that its _file key names. In Compose, add "env_file: .env".',
+    );
+  }
+  return undefined;
 }
 
 export function isFile(path: string | undefined): boolean {

@@ -8,7 +8,7 @@ import { DNS_CHALLENGES, isDnsChallenge, wellKnownFor } from '../challenges/sett
 import type { HookSpec } from '../hooks/events.ts';
 import { isIp, isWildcard } from '../pki/names.ts';
 import type { Settings, Target } from '../renewal/settings.ts';
-import { type Layer, placeOf } from './layer.ts';
+import { type Layer, layerOf, placeOf } from './layer.ts';
 import type { SettingName } from './table.ts';
 
 const CHALLENGES = ['http-01', ...DNS_CHALLENGES, 'tls-alpn-01'];
@@ -68,16 +68,31 @@ function needsFolder({ challenge, listen, hook }: Settings, answersHttp = false)
   return challenge === 'http-01' && !listen && hook.length === 0 && !answersHttp;
 }
 
-/** Warns of a dns.provider that no certificate uses because `challenge` was left at its default. */
-export function ignoredProviders(certificates: readonly { settings: Settings; layers: readonly Layer[] }[]): string[] {
-  const placeOfProvider = ({ layers }: { layers: readonly Layer[] }): string | undefined =>
-    placeOf('dnsProvider', layers);
-  const having = certificates.filter(({ settings }) => settings.dnsProvider);
-  const used = new Set(having.filter(({ settings }) => isDnsChallenge(settings.challenge)).map(placeOfProvider));
-  const ignored = having.filter(({ layers }) => placeOf('challenge', layers) === undefined).map(placeOfProvider);
-  return [...new Set(ignored)]
-    .filter((place) => !used.has(place))
-    .map((place) => `${place} is ignored, since the challenge is http-01. To use it, set "challenge: dns-01".`);
+interface Layered {
+  settings: Settings;
+  layers: readonly Layer[];
+}
+
+/** Warns of settings that no certificate uses, because the setting that turns them on was left at its default. */
+export function ignoredSettings(certificates: readonly Layered[], isShell: boolean): string[] {
+  const unused = (name: SettingName, switchName: SettingName, isOn: (settings: Settings) => boolean): string[] => {
+    const placesIn = (some: readonly Layered[]): string[] =>
+      some
+        .filter(({ layers }) => layerOf(name, layers)?.values.get(name))
+        .flatMap(({ layers }) => placeOf(name, layers) ?? []);
+    const used = new Set(placesIn(certificates.filter(({ settings }) => isOn(settings))));
+    const ignored = placesIn(certificates.filter(({ layers }) => !layerOf(switchName, layers)));
+    return [...new Set(ignored)].filter((place) => !used.has(place));
+  };
+  const providers = unused('dnsProvider', 'challenge', ({ challenge }) => isDnsChallenge(challenge));
+  // Many a dehydrated config has KEYSIZE from the time when RSA was its default.
+  const sizes = isShell ? [] : unused('keySize', 'keyAlgo', ({ keyAlgo }) => keyAlgo === 'rsa');
+  return [
+    ...providers.map(
+      (place) => `${place} is ignored, since the challenge is http-01. To use it, set "challenge: dns-01".`,
+    ),
+    ...sizes.map((place) => `${place} is ignored, since the key is ECDSA. To use it, set "key_algo: rsa".`),
+  ];
 }
 
 function providerRequirements(settings: Settings, name: string, plugged: readonly DnsProvider[]): Unmet[] {

@@ -98,6 +98,11 @@ function capture(stream: Readable | null, encoding: BufferEncoding): () => strin
   return () => text;
 }
 
+/** A shell's exit status for a program that it cannot find. */
+const NOT_FOUND = 127;
+const NOT_FOUND_HINT =
+  "A program was not found. Install it, or write its full path: cron's PATH is shorter than yours.";
+
 function ending(child: ChildProcess, label: string, complaints: () => string): Promise<AcmeError | undefined> {
   return new Promise((resolve) => {
     child.on('error', (cause) => {
@@ -111,9 +116,9 @@ function ending(child: ChildProcess, label: string, complaints: () => string): P
       const outcome = signal ? `was ended by ${signal}` : `failed with exit status ${status}`;
       const finish = (): void => {
         const reason = printable(complaints().trim().split('\n').slice(-3).join(' ')).slice(-MAX_REASON);
-        resolve(
-          status === 0 ? undefined : new AcmeError('hook-failed', `${label} ${outcome}${reason && `: ${reason}`}`),
-        );
+        const message = `${label} ${outcome}${reason && `: ${reason}`}`;
+        const hint = status === NOT_FOUND ? NOT_FOUND_HINT : undefined;
+        resolve(status === 0 ? undefined : new AcmeError('hook-failed', message, { hint }));
       };
       // Its output is normally complete when the pipe closes, but a daemon that it started may hold that open.
       if (!child.stdout) return finish();

@@ -90,3 +90,26 @@ test.each([
   expect(said).toContain(`Move its settings under the alias: ${aliases}.`);
   expect(config.certificates).toHaveLength(domains.split('\n').length);
 });
+
+test('key_size without key_algo is said to be ignored', async () => {
+  expect((await read('key_size: 4096')).said).toMatch(/:2: key_size is ignored.*"key_algo: rsa"/);
+});
+
+test('key_size is in order once one certificate has an RSA key', async () => {
+  const yaml = 'key_size: 4096\ncertificates:\n  b.test: { key_algo: rsa }';
+  expect((await read(yaml, { domains: 'a.test\nb.test' })).said).toBe('');
+});
+
+test.each([
+  ['challenge: dns-01\ndns: { provider: duckdns }', 'DUCKDNS_TOKEN'],
+  ['challenge: dns-01\ndns: { provider: duckdns }', 'ACME_DUCKDNS_TOKEN'],
+  [`contact: \${MAIL}`, 'MAIL'],
+])('for %j, the first error is that %s is only in a .env file', async (yaml, name) => {
+  const { said } = await read(yaml, { files: { '.env': `TZ=UTC\nexport ${name}=the-secret\n` } });
+  expect(said.split('\n')[0]).toContain(`.env sets ${name}, but that file is not read`);
+  expect(said).not.toContain('the-secret');
+});
+
+test("another program's .env file is not blamed", async () => {
+  expect((await read('frobnicate: x', { files: { '.env': 'TZ=UTC\n' } })).said).not.toContain('.env');
+});

@@ -62,3 +62,10 @@ test("a failed challenge comes as a line for each of the reply's values", () => 
     '[]\t{"a":[{"b":"x\\ny"}],"c":null}',
   ]);
 });
+
+test("when a hook cannot find a program, the hint names cron's PATH", async () => {
+  const hook = workspace().tracingHook('no-such-program 2>/dev/null || exit');
+  const hooks = hooksOf([{ kind: 'program', path: hook.path }]);
+  const failure = await failureOf(hooks.emit('deployChallenge', [challenge('a.test')], testContext()));
+  expect(failure.hint).toContain("cron's PATH");
+});

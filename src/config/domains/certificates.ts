@@ -6,7 +6,7 @@ import { normalizeName, sameNames } from '../../pki/names.ts';
 import type { CertificateSpec, Configuration, Rejected } from '../../renewal/settings.ts';
 import { CopyTargets } from '../copies.ts';
 import { type Findings, placeOf } from '../layer.ts';
-import { checkNames, ignoredProviders, type SolverSupport, unmetRequirements } from '../requirements.ts';
+import { checkNames, ignoredSettings, type SolverSupport, unmetRequirements } from '../requirements.ts';
 import { errorsOfUsedVariables } from '../shell/invalid-variables.ts';
 import type { Resolved, Sources } from '../sources.ts';
 import { checkAlias, type Listed, parseLine, readDomainFiles } from './domains-txt.ts';
@@ -77,7 +77,7 @@ export function readCertificates(
       rejected.push({ alias, error: toAcmeError(error) });
     }
   }
-  if (need === 'renewal') findings.warnings.push(...ignoredProviders([...inUse]));
+  if (need === 'renewal') findings.warnings.push(...ignoredSettings([...inUse], sources.location.isShell));
   if (inUse.has(shared)) findings.orderErrors.push(...requirementErrors(shared, support, support.file));
   if (inUse.has(shared) || all.length === 0) findings.errors.push(...errorsOfUsedVariables(shared, use));
   return { certificates, rejected, listed: all, incomplete };

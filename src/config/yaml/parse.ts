@@ -5,6 +5,7 @@ import type { Tree } from './tree.ts';
 
 const MAX_ALIASES = 10_000;
 const COLON_HINT = 'Write "key: value", with a colon in place of the = sign.';
+const SPACE_HINT = 'Write "key: value", with a space after each colon.';
 const SYNTAX_HINT =
   'Check the indentation and that there is a space after each colon, and put a value with special characters in quotes.';
 
@@ -42,9 +43,8 @@ function parse(written: string, file: string): Tree {
   const [error] = errors;
   // Some messages go on to quote the text, which may be a secret.
   if (error) {
-    const hint = /^\s*\w+ *=/.test(text.split('\n')[lineCounter.linePos(error.pos[0]).line - 1] ?? '')
-      ? COLON_HINT
-      : SYNTAX_HINT;
+    const line = text.split('\n')[lineCounter.linePos(error.pos[0]).line - 1] ?? '';
+    const hint = /^\s*\w+ *=/.test(line) ? COLON_HINT : /^\s*\w+:\S/.test(line) ? SPACE_HINT : SYNTAX_HINT;
     throw located(whereAt(error.pos[0]), invalidInput(error.message.replace(/: .*/s, ''), hint));
   }
   const values = new ValueReader(whereAt);
