@@ -18,7 +18,7 @@ function keyed<T>(label: string, read: (fields: Record<string, string>, dir: str
       JSON.stringify(value, (key, field) => (key === 'mode' && typeof field === 'number' ? mode.format(field) : field)),
     parse([json = ''], dir) {
       const fields = tryJson(FieldsSchema, json);
-      if (!fields) throw invalidInput(`expected ${label}`);
+      if (!fields) throw invalidInput(`expected ${label}`, 'In a variable, write JSON, with every value in quotes.');
       return read(fields, dir);
     },
   };
@@ -75,7 +75,7 @@ function checkSshHost(host: string): string {
 
 const TARGET_FIELDS = { script: text, env_file: path };
 
-export const acmeShTarget = withFields({ fields: TARGET_FIELDS, required: ['script'] }, (fields, dir): AcmeShTarget => {
+const target = withFields({ fields: TARGET_FIELDS, required: ['script'] }, (fields, dir): AcmeShTarget => {
   const { script = '', env_file: envFile, ...others } = fields;
   const [unknown] = Object.keys(others);
   if (unknown)
@@ -88,3 +88,8 @@ export const acmeShTarget = withFields({ fields: TARGET_FIELDS, required: ['scri
     );
   return { script: name, envFile: envFile ? path.parse([envFile], dir) : undefined };
 });
+
+export const acmeShTarget: Type<AcmeShTarget> = {
+  ...target,
+  format: ({ script, envFile }) => JSON.stringify({ script, env_file: envFile }),
+};

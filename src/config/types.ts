@@ -2,8 +2,10 @@
 import { existsSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
+import * as v from 'valibot';
 import { PRESETS } from '../acme/presets.ts';
 import { invalidInput } from '../base/errors.ts';
+import { tryJson } from '../base/json.ts';
 import { DAY, HOUR, MINUTE, SECOND } from '../base/time.ts';
 import { encodeCredentials, withoutCredentials } from '../base/url.ts';
 import type { Listen } from '../challenges/listeners.ts';
@@ -61,7 +63,7 @@ function scalar<T>(
   };
 }
 
-/** A YAML list, a repeated flag, or one text that `separator` splits. */
+/** A YAML list, a repeated flag, or one text that `separator` splits. Values with keys come as a JSON array. */
 export function list<T>(item: Type<T>, separator?: RegExp): Type<T[]> {
   return {
     label: `list, each ${item.label}`,
@@ -70,10 +72,17 @@ export function list<T>(item: Type<T>, separator?: RegExp): Type<T[]> {
     shape: { item, separator },
     parse: (texts, dir) =>
       texts
-        .flatMap((text) => (separator ? text.split(separator) : text))
+        .flatMap((text) => (separator ? text.split(separator) : item.hasKeys ? itemsOfArray(text) : text))
         .flatMap((text) => (text ? [item.parse([text], dir)] : [])),
-    format: (values) => values.map(item.format).join(' '),
+    format(values) {
+      const texts = values.map(item.format);
+      return item.hasKeys && texts.length > 1 ? `[${texts.join(',')}]` : texts.join(' ');
+    },
   };
+}
+
+function itemsOfArray(text: string): string[] {
+  return tryJson(v.array(v.unknown()), text)?.map((item) => JSON.stringify(item)) ?? [text];
 }
 
 export function oneOf<const T extends string>(choices: readonly T[], synonyms: Record<string, T> = {}): Type<T> {

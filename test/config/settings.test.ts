@@ -299,3 +299,13 @@ test.each(['$HOME/tls.key', 'out/{domain}.key'])('install does not take %s for t
   const { errors } = await load({ 'config.yaml': `listen: ":80"\ninstall: [{ file: privkey.pem, to: "${to}" }]` });
   expect(errors).toEqual([expect.stringContaining('is not filled in')]);
 });
+
+test.each([
+  ['install', ['privkey.pem', 'cert.pem'].map((file) => ({ file, to: `/tls/${file}`, host: 'nas', mode: '0640' }))],
+  ['acmeShDeploy', ['a', 'b'].map((script) => ({ script, env_file: `/${script}.env` }))],
+] as const)('one variable holds a whole list of %s, as "acme env" prints it', (name, entries) => {
+  const { type } = TABLE[name];
+  const values = type.parse([JSON.stringify(entries)], '/');
+  expect(values).toHaveLength(2);
+  expect(JSON.parse(type.format(values))).toEqual(entries);
+});
