@@ -1,4 +1,4 @@
-import { readlinkSync, writeFileSync } from 'node:fs';
+import { readlinkSync, statSync, writeFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import { buffer } from 'node:stream/consumers';
 import { describe, expect, test } from 'vitest';
@@ -10,6 +10,7 @@ import {
   serve,
   serveWellKnown,
   startPebble,
+  until,
   validFor,
   workspace,
 } from '../support/index.ts';
@@ -83,7 +84,8 @@ describe.skipIf(!installed('pebble'))('OCSP', () => {
 
     // From here on any response is too old, and none that comes is fit to replace it.
     home.write({ config: `${home.read('config')}OCSP_DAYS=0\n` });
-    await new Promise((resolve) => setTimeout(resolve, 2000));
+    // openssl counts a response's age in whole seconds.
+    await until(() => Date.now() - statSync(live('ocsp.der')).mtimeMs > 2000);
     for (const fault of [{ status: 'R' }, { isDown: true }]) {
       Object.assign(responder, fault);
       expect(await home.attempt('acme', ['-c'])).toMatchObject({ code: 1, stderr: expect.stringContaining(url) });

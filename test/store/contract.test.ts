@@ -2,6 +2,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, test } from 'vitest';
+import { Logger } from '../../src/base/context.ts';
 import { NAME, newKey } from '../support/fault-site.ts';
 import { cleanUpLater, until, workspace } from '../support/index.ts';
 import { hasPostgres, type Postgres, startPostgres } from '../support/postgres.ts';
@@ -76,8 +77,9 @@ describe.each(['files', ...(hasPostgres() ? ['postgres' as const] : [])] as cons
       await lease.publish(timestamp, withLive(set));
     });
     await entered.passed;
-    const waiting = second.lease(context, async () => [second.state.live?.serial, second.folder.has('cert.pem')]);
-    setTimeout(proceed.open, 200);
+    const log = new Logger({ write: ({ message }) => message.startsWith('waiting') && proceed.open() });
+    const look = async () => [second.state.live?.serial, second.folder.has('cert.pem')];
+    const waiting = second.lease({ ...context, log }, look);
     expect([await waiting, await renewing]).toEqual([[serialOf(set), true], undefined]);
   });
 
