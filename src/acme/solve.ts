@@ -1,7 +1,7 @@
 import type { Advice } from '../base/advice.ts';
 import { type KeyedQueue, settleAll } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
-import { AcmeError, codeOf, explain, type Problem, throwIfAborted } from '../base/errors.ts';
+import { AcmeError, codeOf, type Problem, throwIfAborted } from '../base/errors.ts';
 import type { Session } from './account.ts';
 import { authorizationFailure, failedChallenge, getAuthorization, validate } from './authorization.ts';
 import { nameOf, proofFor } from './proof.ts';
@@ -112,7 +112,7 @@ export async function published<T>(
   } finally {
     // A failure here must neither hide the first one nor waste validations that passed.
     const report = (error: unknown): void =>
-      log[presented ? 'warn' : 'debug'](`could not clean up a challenge: ${explain(error)}`);
+      log[presented ? 'warn' : 'debug'](`could not clean up a challenge: ${log.describe(error)}`);
     await Promise.all(proofs.map((proof) => (async () => solver.cleanUp(proof))().catch(report)));
     if (presented) await observer?.cleanedUp(proofs).catch(report);
   }

@@ -1,6 +1,6 @@
 import type { Semaphore } from '../base/concurrency.ts';
 import type { Context } from '../base/context.ts';
-import { AcmeError, explain } from '../base/errors.ts';
+import { AcmeError } from '../base/errors.ts';
 import { eventVariables, PROTOCOL } from './dehydrated-arguments.ts';
 import type { EventName, HookEvents, HookSpec } from './events.ts';
 import { invocation } from './program.ts';
@@ -70,7 +70,9 @@ export class Hooks {
 
   /** For an event that follows the outcome, so that a hook's failure is only a warning. */
   async announce<Name extends EventName>(name: Name, event: HookEvents[Name], context: Context): Promise<void> {
-    await this.emitToAll(name, [event], context).catch((error: unknown) => context.log.warn(explain(error)));
+    await this.emitToAll(name, [event], context).catch((error: unknown) =>
+      context.log.warn(context.log.describe(error)),
+    );
   }
 
   /** Announces an error, if it is the CA's refusal of a request. */

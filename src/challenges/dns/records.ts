@@ -2,7 +2,7 @@
 
 import type { Answer } from 'dns-packet';
 import { type Context, uninterruptible } from '../../base/context.ts';
-import { AcmeError, codeOf, explain, throwIfAborted, toAcmeError } from '../../base/errors.ts';
+import { AcmeError, codeOf, throwIfAborted, toAcmeError } from '../../base/errors.ts';
 import { DAY, SECOND } from '../../base/time.ts';
 import { txtRecords } from '../../net/dns.ts';
 import type { Resolver } from '../../net/resolver.ts';
@@ -58,7 +58,7 @@ export class Records {
       withdraw().catch((error: unknown) => {
         // Credentials that could not add the record would fail to remove it on every later run.
         if (!added.wasRefused) throw error;
-        context.log.debug(`could not clean up a challenge: ${explain(error)}`);
+        context.log.debug(`could not clean up a challenge: ${context.log.describe(error)}`);
       }),
     );
   }

@@ -1,7 +1,7 @@
 // dns-01 (RFC 8555 §8.4), and dns-account-01, which differs only in the record's name.
 import type { Proof, Solver } from '../../acme/solver.ts';
 import { type Context, pause } from '../../base/context.ts';
-import { codeOf, explain, type Problem } from '../../base/errors.ts';
+import { codeOf, type Problem } from '../../base/errors.ts';
 import { formatDuration, MINUTE, SECOND } from '../../base/time.ts';
 import { Resolver } from '../../net/resolver.ts';
 import type { Notes } from '../../store/store.ts';
@@ -137,7 +137,7 @@ export async function withDnsSolver<T>(
     });
   } finally {
     // An unreleased claim expires by itself, so failing to release it must not waste validations that passed.
-    await claim?.then((release) => release()).catch((error: unknown) => log.debug(explain(error)));
+    await claim?.then((release) => release()).catch((error: unknown) => log.debug(log.describe(error)));
   }
 }
 
