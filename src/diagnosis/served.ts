@@ -5,6 +5,7 @@ import { formatEndpoint } from '../net/endpoint.ts';
 import {
   describeLook,
   expectedIn,
+  isSparedByTrial,
   isStale,
   type Look,
   likelyCause,
@@ -15,6 +16,7 @@ import { namedEndpoints, searchesLocalPorts } from '../renewal/deploy/steps/serv
 import { hasDeploySettings } from '../renewal/deploy/steps.ts';
 import type { CertificateSpec } from '../renewal/settings.ts';
 import { Layout } from '../store/layout.ts';
+import { openReader } from '../store/open.ts';
 import type { Checklist } from './checklist.ts';
 
 export async function checkServed(specs: readonly CertificateSpec[], list: Checklist, context: Context): Promise<void> {
@@ -26,6 +28,7 @@ export async function checkServed(specs: readonly CertificateSpec[], list: Check
       const message = describeLook(seen, context.clock.now());
       const hint = likelyCause(seen, paths.live('fullchain.pem'), hasDeploySettings(spec));
       if (seen.finding === 'live') await list.check(subject, () => message);
+      else if (isSparedByTrial(seen, spec, context.clock.now())) list.warn(subject, `this is a trial, and ${message}`);
       else if (seen.finding === 'no-answer') list.warn(subject, context.log.advise(message, hint));
       else list.fail(subject, new AcmeError('not-served', message, { hint }));
     }
@@ -48,7 +51,10 @@ interface Looks {
 
 async function looksFor(spec: CertificateSpec, signal: AbortSignal | undefined): Promise<Looks> {
   const paths = new Layout(spec.settings.certsDir, spec.alias);
-  const expected = expectedIn(paths);
+  const stored = await openReader(paths.certsDir)
+    .peek(spec.alias)
+    .catch(() => undefined);
+  const expected = expectedIn(paths, stored?.state.live?.served);
   if (!expected) return { spec, paths, named: [], local: [] };
   const endpoints = namedEndpoints(spec.settings);
   const usual = searchesLocalPorts(spec.settings) ? await usualEndpoints(endpoints) : [];

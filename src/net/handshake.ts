@@ -2,7 +2,7 @@
 import { X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
 import { connect, type Socket } from 'node:net';
-import { connect as connectTls, type DetailedPeerCertificate } from 'node:tls';
+import { connect as connectTls, type DetailedPeerCertificate, type TLSSocket } from 'node:tls';
 import { AcmeError, codeOf, messageOf } from '../base/errors.ts';
 import { within } from '../base/signal.ts';
 import { SECOND } from '../base/time.ts';
@@ -23,6 +23,8 @@ export interface Hello {
   servername?: string;
   /** As in `CertificateFacts`. A server with both an RSA and an ECDSA certificate then presents the one of this kind. */
   keyType?: string;
+  /** How many issuers ought to come with the leaf. */
+  issuers?: number;
 }
 
 /** What we send, what ends the server's reply, and what the reply must be. */
@@ -58,15 +60,19 @@ export async function servedChain(endpoint: Endpoint, hello: Hello, signal?: Abo
     return await handshake(endpoint, hello, signal);
   } catch (error) {
     // A server with no certificate of that kind refuses the handshake. What it has may be our earlier one.
-    const isRefusal = error instanceof AcmeError && /ALERT|ECONNRESET/.test(codeOf(error.cause) ?? '');
-    if (!hello.keyType || !isRefusal) throw error;
-    return handshake(endpoint, { servername: hello.servername }, signal);
+    if (!hello.keyType || !isRefusal(error)) throw error;
+    return handshake(endpoint, { ...hello, keyType: undefined }, signal);
   }
+}
+
+/** Whether the server turned this hello down, and may take another: nginx sends an alert, and a proxy may hang up. */
+export function isRefusal(error: unknown): boolean {
+  return error instanceof AcmeError && /ALERT|ECONNRESET/.test(codeOf(error.cause) ?? '');
 }
 
 async function handshake(
   { host, port, startTls }: Endpoint,
-  { servername, keyType }: Hello,
+  { servername, keyType, issuers = 0 }: Hello,
   signal: AbortSignal | undefined,
 ): Promise<X509Certificate[]> {
   const timeout = startTls === 'smtp' ? SMTP_TIMEOUT : TIMEOUT;
@@ -90,7 +96,8 @@ async function handshake(
         ciphers: 'DEFAULT:@SECLEVEL=0',
       }).on('error', ignore);
       await once(secure, 'secureConnect');
-      const chain = chainOf(secure.getPeerCertificate(true));
+      const linked = chainOf(secure.getPeerCertificate(true));
+      const chain = linked.length > issuers ? linked : chainAsSent(secure);
       // Servers log a connection that ends without a close_notify as an error.
       await new Promise<void>((resolve) => secure.once('close', resolve).end(resolve));
       return chain;
@@ -125,6 +132,16 @@ function chainOf(leaf: DetailedPeerCertificate): X509Certificate[] {
   for (let next = leaf; next?.raw && !chain.has(next); next = next.issuerCertificate) chain.add(next);
   if (chain.size === 0) throw new AcmeError('malformed', 'it presents no certificate');
   return [...chain].map(({ raw }) => new X509Certificate(raw));
+}
+
+/**
+ * `getPeerCertificate` loses issuers that come out of order, which clients accept. This way has them all, but Node 20
+ * leaks a few kilobytes for each, so it is only for a chain that seems short.
+ */
+function chainAsSent(socket: TLSSocket): X509Certificate[] {
+  const chain: X509Certificate[] = [];
+  for (let next = socket.getPeerX509Certificate(); next; next = next.issuerCertificate) chain.push(next);
+  return chain;
 }
 
 function explained(cause: unknown): AcmeError {

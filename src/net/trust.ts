@@ -36,12 +36,16 @@ export function likelyTrust({ roots }: Trust): SecureContext {
   return createSecureContext(roots.length > 0 ? { ca: roots } : {});
 }
 
-/** Everything that Node or curl would trust. */
 export function fullTrust({ roots }: Trust, env: NodeJS.ProcessEnv): SecureContext {
+  return createSecureContext({ ca: [...new Set([...roots.flatMap(splitChain), ...machineRoots(env)])] });
+}
+
+/** Every root that Node or curl would trust, as PEM. */
+export function machineRoots(env: NodeJS.ProcessEnv): string[] {
   const folders = [...(env.SSL_CERT_DIR ?? '').split(delimiter), SYSTEM_FOLDER].flatMap(hashedFiles);
   const files = [env.CURL_CA_BUNDLE, env.SSL_CERT_FILE, env.NODE_EXTRA_CA_CERTS, ...SYSTEM_BUNDLES, ...folders];
-  const texts = [...roots, ...rootCertificates, ...[...new Set(files)].map(readIfPossible)];
-  return createSecureContext({ ca: [...new Set(texts.flatMap(splitChain))] });
+  const texts = [...rootCertificates, ...[...new Set(files)].map(readIfPossible)];
+  return [...new Set(texts.flatMap(splitChain))];
 }
 
 function hashedFiles(folder: string): string[] {

@@ -2,8 +2,10 @@
 import { createServer } from 'node:net';
 import { expect, test } from 'vitest';
 import { DAY, HOUR } from '../../src/base/time.ts';
+import { listeningPorts } from '../../src/net/listening.ts';
 import { inOwnNetwork } from '../support/namespace.ts';
 import { issue } from '../support/old-trees.ts';
+import { outputOf } from '../support/programs.ts';
 import { listen } from '../support/servers.ts';
 import { startReloadable, startTlsService } from '../support/tls-service.ts';
 import { errorsOf, World } from '../support/world.ts';
@@ -44,6 +46,20 @@ await inOwnNetwork(import.meta.url, () => {
     service.serve();
     expect(errorsOf(await world.renew())).toBe('');
     expect(world.alerts.at(-1)?.event).toBe('recovery');
+  });
+
+  test('an earlier certificate with other names is still known after a cleanup', async () => {
+    const { world } = await startServing();
+    await world.write({ 'domains.txt': 'a.test www.a.test\n' }).renew();
+    await world.acme(['cleanup', '--delete']);
+    await (await world.pass(3 * DAY)).renew();
+    expect(world.alerts[0]?.text).toContain('port 443 of this machine still serves an earlier certificate');
+  });
+
+  test('a port that listens on all addresses is looked at on more than loopback', async () => {
+    await outputOf('ip', ['address', 'add', '192.0.2.7/32', 'dev', 'lo']);
+    const { port } = await listen(createServer(), { host: '0.0.0.0' });
+    expect((await listeningPorts())?.get(port)).toEqual(['127.0.0.1', '192.0.2.7']);
   });
 
   test('a warning that cannot be delivered is sent again', async () => {

@@ -3,7 +3,7 @@ import { rmSync } from 'node:fs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { DAY, formatDate, HOUR, MINUTE } from '../../src/base/time.ts';
 import { CertificateManager } from '../../src/index.ts';
-import { site } from '../support/fault-site.ts';
+import { site, startCa } from '../support/fault-site.ts';
 import { issue } from '../support/old-trees.ts';
 import { freePort, until } from '../support/programs.ts';
 import { startReloadable } from '../support/tls-service.ts';
@@ -19,8 +19,8 @@ vi.mock('node:dns/promises', async (original) => {
 });
 
 /** A service that has been confirmed to serve the first certificate. */
-async function startConfirmed(more: object = {}) {
-  const world = await World.start();
+async function startConfirmed(more: object = {}, caOptions = {}) {
+  const world = await World.start({}, caOptions);
   const service = await startReloadable(world);
   const settings = { reload: service.reloadCommand, served_at: service.port, ...more };
   expect(errorsOf(await world.set(settings).renew())).toBe('');
@@ -141,6 +141,46 @@ test('no answer is no matter once confirmed; until then it is a warning, and a f
   expect(service.reloads()).toBe(2);
 });
 
+test('each name counts, though one that has no site does not', async () => {
+  const [world, sites] = [await World.start(), {}];
+  const service = await startReloadable(world, { sites });
+  world.write({ 'domains.txt': 'a.test mail.a.test www.a.test\n' });
+  sites['mail.a.test'] = Object.values(issue(world.ca, ['b.test'])).join('');
+  expect(errorsOf(await world.set({ reload: service.reloadCommand, served_at: service.port }).renew())).toBe('');
+  sites['www.a.test'] = service.serving();
+  expect(errorsOf(await world.renew({ force: true }))).toContain('(for www.a.test) still serves an earlier');
+});
+
+test('a service that has failed does not recover by going down', async () => {
+  const { world, service } = await startConfirmed();
+  await world.write({ 'web.deaf': '' }).renew({ force: true });
+  await service.stop();
+  expect(errorsOf(await world.renew())).toContain('shows no certificate');
+  expect(world.alerts.map(({ event }) => event)).toEqual(['failure']);
+});
+
+test('a service that restarts slowly is waited for, and not passed unseen', async () => {
+  const { world, service, settings } = await startConfirmed();
+  const earlier = service.serving();
+  await world.renew({ force: true });
+  service.serve(earlier);
+  let upAt = 0;
+  Object.defineProperty(service, 'isDown', { get: () => world.exists('down') && world.now < upAt });
+  world.write({ 'web.deaf': '' }).set({ ...settings, reload: 'touch down' });
+  for (const _ of ['when it has gone back', 'on the next try']) {
+    rmSync(world.path('down'), { force: true });
+    upAt = world.now + MINUTE;
+    expect(errorsOf(await world.renew())).toContain('still serves an earlier');
+  }
+});
+
+test('no served_within lets the earlier certificate expire unannounced', async () => {
+  const { world } = await startConfirmed({ served_within: '1d' }, { lifetime: 24 * HOUR });
+  await world.write({ 'web.deaf': '' }).pass(17 * HOUR);
+  expect(errorsOf(await world.renew())).toBe('');
+  expect(errorsOf(await (await world.pass(4 * HOUR)).renew())).toContain('still serves an earlier');
+});
+
 test('each address of a host counts', async () => {
   const [world, port] = [await World.start(), await freePort()];
   const one = await startReloadable(world, { name: 'one', host: '127.0.0.2', port });
@@ -178,6 +218,17 @@ describe('the commands', () => {
     const { connections } = service;
     expect((await user.acme(['deploy'], { env: { ACME_SERVED_AT: 'none' } })).code).toBe(0);
     expect(service.connections).toBe(connections);
+  });
+
+  test('a trial that finds the real certificate served neither fails nor reloads again', async () => {
+    const [user, staging] = [await site(), await startCa()];
+    const service = await startReloadable(user);
+    await user.set({ reload: service.reloadCommand, served_at: service.port, served_within: 0 }).renewed();
+    const trial = () => user.renew('--ca', staging.directoryUrl, '--out', user.mkdir('trial'));
+    expect(await trial()).toMatchObject({ code: 0, stderr: expect.stringContaining('this is a trial') });
+    const reloads = service.reloads();
+    expect((await trial()).code).toBe(0);
+    expect(service.reloads()).toBe(reloads);
   });
 
   test.each([['http://a.test'], [[443, 'none']], [70000]])('served_at: %j is refused', async (value) => {

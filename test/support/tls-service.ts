@@ -9,9 +9,11 @@ export interface ServiceOptions extends ServeOptions {
   preamble?: string[];
   /** Called for each connection, before its certificate is chosen. */
   onConnection?(): void;
+  /** Names that have a site of their own, with its key and chain. */
+  sites?: Record<string, string>;
 }
 
-export async function startTlsService({ preamble = [], onConnection, ...where }: ServiceOptions = {}) {
+export async function startTlsService({ preamble = [], onConnection, sites = {}, ...where }: ServiceOptions = {}) {
   let secureContext = createSecureContext();
   const heard: string[] = [];
   const talk = (socket: Socket, [line, ...rest]: string[]) => {
@@ -22,7 +24,9 @@ export async function startTlsService({ preamble = [], onConnection, ...where }:
         talk(socket, rest);
       });
     }
-    const secure = new TLSSocket(socket, { isServer: true, secureContext }).on('error', () => {});
+    const SNICallback = (name: string, use) =>
+      use(null, sites[name] ? createSecureContext({ key: sites[name], cert: sites[name] }) : secureContext);
+    const secure = new TLSSocket(socket, { isServer: true, secureContext, SNICallback }).on('error', () => {});
     secure.on('data', (data) => heard.push(data.toString()));
   };
   const server = createServer((socket) => {

@@ -23,7 +23,7 @@ export interface Existing extends Pick<Copy, 'file' | 'to'> {
 export type CaChoice = Pick<CertificateSpec, 'ca' | 'isTrial'>;
 
 /** Whether the run only tries something out. Its certificate must not take the place of one that is in service. */
-function isTrialRun(choice: CaChoice): boolean {
+export function isTrialRun(choice: CaChoice): boolean {
   return Boolean(choice.isTrial || choice.ca.isStaging);
 }
 

@@ -1,16 +1,18 @@
 // What a run does about its looks: when it waits, when it deploys again, when it warns and when it fails.
 import type { Context } from '../../../base/context.ts';
-import { AcmeError } from '../../../base/errors.ts';
+import { AcmeError, codeOf } from '../../../base/errors.ts';
 import { DAY, MINUTE, SECOND } from '../../../base/time.ts';
 import { describeEndpoint, type Endpoint, formatEndpoint, parseEndpoint } from '../../../net/endpoint.ts';
 import type { Sighting } from '../../../store/state.ts';
 import type { StoredCertificate } from '../../../store/store.ts';
 import { endpointSeen } from '../../../store/transitions.ts';
+import type { CaChoice } from '../copies/existing.ts';
 import type { StepInput } from '../step.ts';
 import {
   describeLook,
   type Expected,
   expectedIn,
+  isSparedByTrial,
   isStale,
   type Look,
   likelyCause,
@@ -24,28 +26,39 @@ const LONGEST_WAIT = 2 * MINUTE;
 const WAIT_FOR_FOUND = 2 * SECOND;
 /** For a cron line that reloads after we have ended, and for a machine that is off over the weekend. */
 const GRACE = 2 * DAY;
+/** The least time between two turns that a daemon takes only to look again. */
 const SOON = 10 * MINUTE;
+
+/** An entry of `served_at`. */
+interface NamedEndpoint {
+  endpoint: Endpoint;
+  /** `served_within`. */
+  within: number;
+}
 
 /**
  * Before the deploy: looks at a named endpoint, and owes the deploy again if it serves the wrong certificate. A service
  * that missed its reload, or went back to an old certificate, is so put right within the run.
  */
 export async function reviewNamed(
-  endpoint: Endpoint,
-  within: number,
+  { endpoint, within }: NamedEndpoint,
+  choice: CaChoice,
   input: StepInput,
   context: Context,
 ): Promise<void> {
   const { certificate } = input;
-  const expected = expectedIn(certificate.folder.paths);
+  const expected = expectedIn(certificate.folder.paths, certificate.state.live?.served);
   if (!expected) return;
   const before = sightingAt(endpoint, certificate);
   const seen = await look(endpoint, expected, context.signal);
-  if (seen.finding === 'live')
-    certificate.apply(endpointSeen(formatEndpoint(endpoint), sightingOf(seen, before, true, context)));
-  if (seen.finding === 'live' || seen.finding === 'no-answer') return;
-  const isGivenTime = before && before.finding !== 'live' && context.clock.now() < before.since + within;
-  if (isGivenTime) return;
+  const now = context.clock.now();
+  if (seen.finding === 'no-answer' || isSparedByTrial(seen, choice, now)) return;
+  // Recorded before the deploy, which may restart the service and so hide for a while what it serves.
+  const sighting = sightingOf(seen, before, true, context);
+  const alarm = seen.finding === 'live' ? undefined : before?.alarm;
+  certificate.apply(endpointSeen(sighting.endpoint, { ...sighting, alarm }));
+  const isStillInTime = before && before.finding !== 'live' && now < deadlineOf(sighting, within);
+  if (seen.finding === 'live' || isStillInTime) return;
   // A hook that took the key away would fail on finding none, and then be owed for ever.
   const hasKey = certificate.folder.has('privkey.pem') || certificate.state.live?.foreignCsr;
   await input.owe(hasKey ? 'deploy' : 'reload');
@@ -53,33 +66,38 @@ export async function reviewNamed(
 
 /** After the deploy: passes once the endpoint serves the live certificate, and fails once it has had its time. */
 export async function confirmNamed(
-  endpoint: Endpoint,
-  within: number,
+  { endpoint, within }: NamedEndpoint,
+  choice: CaChoice,
   input: StepInput,
   context: Context,
 ): Promise<void> {
   const { certificate, hasDelivered } = input;
   const { clock, log } = context;
-  const expected = expectedIn(certificate.folder.paths);
+  const expected = expectedIn(certificate.folder.paths, certificate.state.live?.served);
   if (!expected) return;
   const before = sightingAt(endpoint, certificate);
   const isFirstTry = !before || before.finding === 'live';
   const began = clock.now();
   // A service that answered before and now refuses connections is probably restarting.
-  const mayChange = ({ finding, error }: Look): boolean =>
-    finding !== 'live' &&
-    (finding !== 'no-answer' ||
-      (hasDelivered && before?.finding === 'live' && error instanceof AcmeError && error.code === 'unreachable'));
-  const patience = isFirstTry || hasDelivered ? Math.min(within, LONGEST_WAIT) : 0;
-  const seen = await lookUntil(endpoint, expected, mayChange, patience, context);
+  const mayBeRestarting = hasDelivered && before !== undefined && before.finding !== 'no-answer';
+  const mayChange = (seen: Look): boolean =>
+    seen.finding === 'no-answer'
+      ? mayBeRestarting && codeOf(seen.error) === 'unreachable'
+      : seen.finding !== 'live' && !isSparedByTrial(seen, choice, began);
+  // With nothing just deployed, waiting is only worth it if this run can then give the verdict.
+  const timeLeft = isFirstTry || hasDelivered ? within : before.since + within - began;
+  const maxWait = isFirstTry || hasDelivered || timeLeft <= LONGEST_WAIT ? Math.min(timeLeft, LONGEST_WAIT) : 0;
+  const seen = await lookUntil(endpoint, expected, mayChange, maxWait, context);
 
   const now = clock.now();
+  if (isSparedByTrial(seen, choice, now)) return log.warn(`this is a trial, and ${describeLook(seen, now)}`);
   const wasConfirmed = before?.finding === 'live' && before.serial === expected.facts.serial;
   if (seen.finding === 'no-answer' && wasConfirmed) return;
   const sighting = sightingOf(seen, before, true, context, began);
-  const deadline =
-    seen.finding === 'no-answer' ? Math.min(sighting.since + GRACE, nearEnd(sighting)) : sighting.since + within;
-  const isLate = seen.finding !== 'live' && now >= deadline;
+  const deadline = deadlineOf(sighting, within);
+  // A service that has failed to serve it does not recover by going down.
+  const isStillFailing = seen.finding === 'no-answer' && before?.alarm === 'failed';
+  const isLate = isStillFailing || (seen.finding !== 'live' && now >= deadline);
   certificate.apply(endpointSeen(sighting.endpoint, { ...sighting, alarm: isLate ? 'failed' : undefined }));
   if (seen.finding === 'live') return log.done(`confirmed: ${describeLook(seen, now)}`);
   const [message, hint] = [describeLook(seen, now), causeOf(seen, input)];
@@ -90,25 +108,38 @@ export async function confirmNamed(
   input.revisitAt(Math.min(deadline, now + Math.max(SOON, now - sighting.since)));
 }
 
+/** When a named endpoint that is not confirmed fails the run. No `served_within` lets an earlier certificate expire. */
+function deadlineOf(sighting: Sighting, within: number): number {
+  const { finding, since } = sighting;
+  if (finding === 'no-answer') return Math.min(since + GRACE, nearExpiry(sighting));
+  return Math.min(since + within, finding === 'earlier' ? nearExpiry(sighting) : Infinity);
+}
+
 /** After a renewal: looks at the usual ports of this machine. On later runs: at those that were stale. */
-export async function watchLocalPorts(named: readonly Endpoint[], input: StepInput, context: Context): Promise<void> {
+export async function watchLocalPorts(
+  named: readonly Endpoint[],
+  choice: CaChoice,
+  input: StepInput,
+  context: Context,
+): Promise<void> {
   const { certificate, isOwed, hasDelivered } = input;
   const known = (certificate.state.live?.served ?? []).filter(({ isNamed }) => !isNamed);
   const stale = known.filter(isStale).flatMap(({ endpoint }) => parseEndpoint(endpoint) ?? []);
   const endpoints = isOwed ? await usualEndpoints(named) : stale;
-  const expected = expectedIn(certificate.folder.paths);
+  const expected = expectedIn(certificate.folder.paths, certificate.state.live?.served);
   if (!expected) return;
-  const patience = hasDelivered ? WAIT_FOR_FOUND : 0;
-  const looks = await Promise.all(endpoints.map((each) => lookUntil(each, expected, isStale, patience, context)));
+  const maxWait = hasDelivered ? WAIT_FOR_FOUND : 0;
+  const isBehind = (seen: Look): boolean => isStale(seen) && !isSparedByTrial(seen, choice, context.clock.now());
+  const looks = await Promise.all(endpoints.map((each) => lookUntil(each, expected, isBehind, maxWait, context)));
 
   for (const { endpoint } of isOwed ? known : known.filter(isStale))
     certificate.apply(endpointSeen(endpoint, undefined));
   const failures: Look[] = [];
-  for (const seen of looks.filter((each) => each.finding === 'live' || isStale(each))) {
+  for (const seen of looks.filter((each) => each.finding === 'live' || isBehind(each))) {
     const before = known.find(
       ({ endpoint, notAfter }) => endpoint === formatEndpoint(seen.endpoint) && notAfter === seen.served?.notAfter,
     );
-    if (watch(seen, before, input, context) === 'fails') failures.push(seen);
+    if (recordFoundPort(seen, before, input, context) === 'fails') failures.push(seen);
   }
   const [first] = failures;
   if (!first) return;
@@ -116,8 +147,13 @@ export async function watchLocalPorts(named: readonly Endpoint[], input: StepInp
   throw new AcmeError('not-served', message, { hint: causeOf(first, input) });
 }
 
-/** Records one port. A stale one is left in peace for two days, then warned of once, and fails near its end. */
-function watch(seen: Look, before: Sighting | undefined, input: StepInput, context: Context): 'fails' | undefined {
+/** A stale port is left in peace for two days, then warned of once, and fails near its end. */
+function recordFoundPort(
+  seen: Look,
+  before: Sighting | undefined,
+  input: StepInput,
+  context: Context,
+): 'fails' | undefined {
   const { clock, log } = context;
   const now = clock.now();
   const sighting = sightingOf(seen, before, false, context);
@@ -125,7 +161,7 @@ function watch(seen: Look, before: Sighting | undefined, input: StepInput, conte
     input.certificate.apply(endpointSeen(sighting.endpoint, sighting));
     return void log.info(`confirmed: ${describeLook(seen, now)}`);
   }
-  const [warnsAt, failsAt] = [sighting.since + GRACE, nearEnd(sighting)];
+  const [warnsAt, failsAt] = [sighting.since + GRACE, nearExpiry(sighting)];
   const alarm = now >= failsAt ? 'failed' : now >= warnsAt && !input.isForced ? 'warned' : before?.alarm;
   input.certificate.apply(endpointSeen(sighting.endpoint, { ...sighting, alarm }));
   if (now >= failsAt) return 'fails';
@@ -137,10 +173,11 @@ function watch(seen: Look, before: Sighting | undefined, input: StepInput, conte
 }
 
 /**
- * When a certificate that is still served has lost half the time that it had left, and is in its last quarter. That is
- * never in the run that finds it, since the reload may be the next word of the cron line.
+ * When an old certificate that is still served becomes urgent: half the time that it had left when it was found has
+ * passed, and it is in the last quarter of its life. That is never in the run that finds it, since the cron line may
+ * reload the service right after we end.
  */
-function nearEnd({ since, notBefore, notAfter }: Sighting): number {
+function nearExpiry({ since, notBefore, notAfter }: Sighting): number {
   if (notBefore === undefined || notAfter === undefined) return Infinity;
   return Math.max((since + notAfter) / 2, notAfter - (notAfter - notBefore) / 4, since + SOON);
 }
@@ -149,10 +186,10 @@ async function lookUntil(
   endpoint: Endpoint,
   expected: Expected,
   mayChange: (seen: Look) => boolean,
-  patience: number,
+  maxWait: number,
   { clock, log, signal }: Context,
 ): Promise<Look> {
-  const end = clock.now() + patience;
+  const end = clock.now() + maxWait;
   for (let pause = SECOND / 10; ; pause = Math.min(2 * pause, 5 * SECOND)) {
     const seen = await look(endpoint, expected, signal);
     if (!mayChange(seen) || clock.now() >= end) return seen;
@@ -170,10 +207,10 @@ function sightingOf(
   began = clock.now(),
 ): Sighting {
   const { serial, notBefore, notAfter } = served ?? before ?? {};
-  const isSameSpell =
+  const isUnchanged =
     before && (finding === 'live' ? before.finding === 'live' && before.serial === serial : before.finding !== 'live');
   // A time from a clock that was ahead would put the alarm off.
-  const since = Math.min(isSameSpell ? before.since : began, began);
+  const since = Math.min(isUnchanged ? before.since : began, began);
   return { endpoint: formatEndpoint(endpoint), isNamed, finding, since, serial, notBefore, notAfter };
 }
 

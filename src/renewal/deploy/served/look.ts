@@ -9,14 +9,16 @@ import { within } from '../../../base/signal.ts';
 import { printable } from '../../../base/text.ts';
 import { formatDate, SECOND } from '../../../base/time.ts';
 import { describeEndpoint, type Endpoint, usualStartTls } from '../../../net/endpoint.ts';
-import { type Hello, servedChain } from '../../../net/handshake.ts';
+import { type Hello, isRefusal, servedChain } from '../../../net/handshake.ts';
 import { listeningPorts } from '../../../net/listening.ts';
+import { machineRoots } from '../../../net/trust.ts';
 import { type CertificateFacts, factsOf, PLACEHOLDER_NAME, readCertificate } from '../../../pki/certificate.ts';
 import { isIp, isWildcard, sameNames } from '../../../pki/names.ts';
 import { splitChain } from '../../../pki/pem.ts';
 import { type Layout, parseStamped } from '../../../store/layout.ts';
 import { openReader } from '../../../store/open.ts';
-import type { Finding } from '../../../store/state.ts';
+import type { Finding, Sighting } from '../../../store/state.ts';
+import { type CaChoice, isTrialRun } from '../copies/existing.ts';
 
 /** No other port is tried unasked, since a stray handshake can upset a service. */
 const USUAL_PORTS = [443, 8443, 8123, 465, 587, 25, 993, 995, 636, 853, 8883];
@@ -28,12 +30,15 @@ const WORST_FIRST: readonly Finding[] = ['earlier', 'no-chain', 'other', 'no-ans
 const handshakes = new Semaphore(16);
 /** Addresses that have just hung. Without this, each of a thousand certificates would wait for the same port. */
 const hanging = new Map<string, AcmeError>();
+let rootSubjects: Set<string | undefined> | undefined;
 
 /** What a look compares with. */
 export interface Expected {
   facts: CertificateFacts;
   chain: X509Certificate[];
   paths: Layout;
+  /** What earlier looks saw. They know a certificate of ours again after its files have been cleaned up. */
+  sightings: readonly Sighting[];
 }
 
 export interface Look {
@@ -41,18 +46,22 @@ export interface Look {
   finding: Finding;
   /** The address that the finding is about, if the host has several. */
   address?: string;
+  /** The name that the finding is about, if the names differ. */
+  servername?: string;
   served?: CertificateFacts;
+  /** What is served is not known to have come from this certificate's folder. */
+  isForeign?: boolean;
   /** Why there was no answer. */
   error?: unknown;
 }
 
 /** Undefined for a placeholder and for a broken file, neither of which anybody needs to serve. */
-export function expectedIn(paths: Layout): Expected | undefined {
+export function expectedIn(paths: Layout, sightings: readonly Sighting[] = []): Expected | undefined {
   // A hook may have moved fullchain.pem away, and left the leaf.
   const text = attempt(() => readText(paths.live('fullchain.pem')) ?? readText(paths.live('cert.pem')));
   const chain = attempt(() => splitChain(text ?? '').map((pem) => readCertificate(pem))) ?? [];
   const facts = chain[0] && factsOf(chain[0]);
-  return facts && !facts.selfSigned ? { facts, chain, paths } : undefined;
+  return facts && !facts.selfSigned ? { facts, chain, paths, sightings } : undefined;
 }
 
 /** Those of the usual ports that are listening on this machine, unless they are among `named`. */
@@ -78,7 +87,7 @@ export async function look(endpoint: Endpoint, expected: Expected, signal: Abort
         address,
       })),
     );
-    const counted = looks.filter((each) => counts(each, looks));
+    const counted = looks.filter((each) => isRelevant(each, looks));
     const [worst] = counted.sort((a, b) => WORST_FIRST.indexOf(a.finding) - WORST_FIRST.indexOf(b.finding));
     if (!worst) throw new AcmeError('unreachable', 'it has no address');
     const differ = endpoint.host && counted.some(({ finding }) => finding !== worst.finding);
@@ -101,7 +110,7 @@ async function addressesOf({ host, port }: Endpoint, signal: AbortSignal | undef
 }
 
 /** Every address of a host counts, with two exceptions. */
-function counts({ endpoint, finding, address = '' }: Look, all: readonly Look[]): boolean {
+function isRelevant({ endpoint, finding, address = '' }: Look, all: readonly Look[]): boolean {
   // This machine may have another site on each of its addresses.
   if (!endpoint.host && finding === 'other') return !all.some((other) => other.finding === 'live');
   if (finding !== 'no-answer') return true;
@@ -111,28 +120,33 @@ function counts({ endpoint, finding, address = '' }: Look, all: readonly Look[])
   return answered.length === 0 || (endpoint.host !== '' && answered.some(isSameFamily));
 }
 
-/** A server may have a site for only some of a certificate's names, and answer to the others with a stranger's. */
+/**
+ * Each name may have a site of its own, and one of those may read an old copy, so any stale answer counts. A name that
+ * has no site gets a stranger's certificate or a refusal, which counts only if no name gets ours.
+ */
 async function lookAtAddress(
   endpoint: Endpoint,
   address: string,
   expected: Expected,
   signal: AbortSignal | undefined,
 ): Promise<Look> {
-  let first: Look | undefined;
+  const looks: Look[] = [];
   for (const servername of serverNames(endpoint.host, expected.facts.names)) {
-    const hello = { servername, keyType: expected.facts.keyType };
-    const found: Look = await handshake({ ...endpoint, host: address }, hello, signal).then(
-      (chain) => ({ endpoint, ...judge(chain, expected) }),
-      (error: unknown) => {
-        // nginx's ssl_reject_handshake and Caddy refuse a name that they have no site for.
-        if (!(error instanceof AcmeError && codeOf(error.cause)?.includes('ALERT'))) throw error;
+    const hello = { servername, keyType: expected.facts.keyType, issuers: expected.chain.length - 1 };
+    const seen = await handshake({ ...endpoint, host: address }, hello, signal).then(
+      (chain): Look => ({ endpoint, ...judge(chain, expected) }),
+      (error: unknown): Look => {
+        if (codeOf(error) === 'aborted') throw error;
         return { endpoint, finding: 'no-answer', error };
       },
     );
-    if (found.finding !== 'other' && found.finding !== 'no-answer') return found;
-    first ??= found;
+    if (isStale(seen)) return { ...seen, servername: looks.length > 0 ? servername : undefined };
+    looks.push(seen);
+    // Another name would not help a port that is closed or hangs. A mail server may greet slowly, and logs each visit.
+    if (seen.error ? !isRefusal(seen.error) : seen.finding === 'live' && endpoint.startTls) break;
   }
-  return first ?? { endpoint, finding: 'no-answer' };
+  const firstWith = (wanted: Finding): Look | undefined => looks.find(({ finding }) => finding === wanted);
+  return firstWith('live') ?? firstWith('other') ?? looks[0] ?? { endpoint, finding: 'no-answer' };
 }
 
 function serverNames(host: string, names: readonly string[]): (string | undefined)[] {
@@ -156,19 +170,22 @@ function handshake(endpoint: Endpoint, hello: Hello, signal: AbortSignal | undef
   });
 }
 
-function judge([leaf, ...issuers]: X509Certificate[], { facts, chain, paths }: Expected): Omit<Look, 'endpoint'> {
+function judge(
+  [leaf, ...issuers]: X509Certificate[],
+  { facts, chain, paths, sightings }: Expected,
+): Omit<Look, 'endpoint'> {
   const served = leaf && attempt(() => factsOf(leaf));
   if (!leaf || !served) return { finding: 'other' };
-  if (chain[0]?.raw.equals(leaf.raw)) {
-    // A root need not be sent, and a cross-signed issuer may stand in for ours.
-    const needed = chain.slice(1).filter(({ subject, issuer }) => subject !== issuer);
-    const isWhole = needed.every(({ subject }) => issuers.some((issuer) => issuer.subject === subject));
-    return { finding: isWhole ? 'live' : 'no-chain', served };
-  }
+  if (chain[0]?.raw.equals(leaf.raw)) return { finding: isChainWhole(issuers, chain) ? 'live' : 'no-chain', served };
   const [pem] = splitChain(leaf.toString());
   const holdsIt = (name: string): boolean =>
     splitChain(attempt(() => readText(join(paths.folder, name))) ?? '')[0] === pem;
-  if (listFolder(paths.folder).some((name) => parseStamped(name)?.name === 'cert.pem' && holdsIt(name)))
+  const sawItAsOurs = (seen: Sighting): boolean =>
+    seen.serial === served.serial && seen.notAfter === served.notAfter && (seen.finding === 'live' || isStale(seen));
+  if (
+    sightings.some(sawItAsOurs) ||
+    listFolder(paths.folder).some((name) => parseStamped(name)?.name === 'cert.pem' && holdsIt(name))
+  )
     return { finding: 'earlier', served };
   // The folder may have been cleaned up since, or the certificate be from the days of another client.
   const isSameKind = served.keyType.startsWith('rsa') === facts.keyType.startsWith('rsa');
@@ -176,7 +193,29 @@ function judge([leaf, ...issuers]: X509Certificate[], { facts, chain, paths }: E
     sameNames(served.names, facts.names) &&
     (served.selfSigned ? served.issuer === PLACEHOLDER_NAME : isSameKind && served.notBefore < facts.notBefore) &&
     openReader(paths.certsDir).aliases(pem).length === 0;
-  return { finding: isPredecessor ? 'earlier' : 'other', served };
+  return { finding: isPredecessor ? 'earlier' : 'other', served, isForeign: true };
+}
+
+/**
+ * Whether the server sent every issuer that a client needs. Any certificate with the same subject will do, since an
+ * issuer may be cross-signed. The chain may end at a root, and many operators cut off the cross-signed copy of one.
+ */
+function isChainWhole(sent: readonly X509Certificate[], [, ...issuers]: readonly X509Certificate[]): boolean {
+  const missing = issuers.find(({ subject }) => !sent.some((other) => other.subject === subject));
+  if (!missing || missing.subject === missing.issuer) return true;
+  // Without the leaf's own issuer, it is cert.pem that is served, whatever this machine happens to trust.
+  if (missing === issuers[0]) return false;
+  rootSubjects ??= new Set(machineRoots(process.env).map((pem) => attempt(() => readCertificate(pem).subject)));
+  return rootSubjects.has(missing.subject);
+}
+
+/**
+ * A trial must leave the real certificate in service, so finding that one served is no fault, and no reason to reload.
+ * A cron line may have a trial's flags for good, though, so this ends in the last sixth of the real one's life.
+ */
+export function isSparedByTrial({ served, isForeign }: Look, choice: CaChoice, now: number): boolean {
+  if (!isTrialRun(choice) || !isForeign || !served || served.selfSigned) return false;
+  return served.notAfter - now > (served.notAfter - served.notBefore) / 6;
 }
 
 /** Whether a look shows a certificate of ours that is not as it should be. */
@@ -185,8 +224,9 @@ export function isStale({ finding }: Pick<Look, 'finding'>): boolean {
 }
 
 /** What is served there, and until when. */
-export function describeLook({ endpoint, finding, address, served, error }: Look, now: number): string {
-  const where = `${describeEndpoint(endpoint)}${address ? ` (at ${address})` : ''}`;
+export function describeLook({ endpoint, finding, address, servername, served, error }: Look, now: number): string {
+  const details = [address && `at ${address}`, servername && `for ${servername}`].filter(Boolean).join(', ');
+  const where = `${describeEndpoint(endpoint)}${details && ` (${details})`}`;
   if (finding === 'no-answer') return `${where} shows no certificate: ${messageOf(error)}`;
   if (finding === 'no-chain') return `${where} serves the certificate without its chain, which many clients refuse`;
   if (!served) return `${where} serves a certificate that cannot be read`;
@@ -202,11 +242,13 @@ export function describeLook({ endpoint, finding, address, served, error }: Look
 }
 
 /** `fullchainFile` is the one that the service should read, and `canDeliver` whether anything tells it of a renewal. */
-export function likelyCause({ finding }: Look, fullchainFile: string, canDeliver: boolean): string {
+export function likelyCause({ finding, error }: Look, fullchainFile: string, canDeliver: boolean): string {
+  const nameTheSite = 'If its site has a name that only a wildcard covers, put that name in served_at.';
+  if (isRefusal(error)) return `The service probably has no site for these names. ${nameTheSite}`;
   if (finding === 'no-answer') return 'Start the service, or correct served_at.';
   if (finding === 'no-chain') return `Point the service at ${fullchainFile}, not at cert.pem.`;
   if (finding === 'other')
-    return `The service probably has no site for these names, or does not read ${fullchainFile}.`;
+    return `The service probably has no site for these names, or does not read ${fullchainFile}. ${nameTheSite}`;
   return canDeliver
     ? `The service probably reads a copy in place of ${fullchainFile}, or its reload did not take: see its log.`
     : 'Nothing tells the service of a renewal: set "reload" for this certificate.';

@@ -3,13 +3,15 @@ import { MINUTE } from '../../../base/time.ts';
 import { type Endpoint, formatEndpoint } from '../../../net/endpoint.ts';
 import type { Sighting, State } from '../../../store/state.ts';
 import type { ServedSettings } from '../../settings.ts';
+import type { CaChoice } from '../copies/existing.ts';
 import type { DeployStep } from '../step.ts';
 
 const SERVED_WITHIN = 2 * MINUTE;
 
-const confirming = (): Promise<typeof import('../served/confirm.ts')> => import('../served/confirm.ts');
+const loadConfirm = (): Promise<typeof import('../served/confirm.ts')> => import('../served/confirm.ts');
 
-export function servedSteps({ settings }: { settings: ServedSettings }): DeployStep[] {
+export function servedSteps(spec: CaChoice & { settings: ServedSettings }): DeployStep[] {
+  const { settings } = spec;
   const { servedWithin: within = SERVED_WITHIN } = settings;
   const named = namedEndpoints(settings);
   const steps = named.map(
@@ -18,12 +20,13 @@ export function servedSteps({ settings }: { settings: ServedSettings }): DeployS
       fingerprint: `served ${formatEndpoint(endpoint)}`,
       phase: 'confirm',
       owedOn: 'sight',
-      review: async (input, context) => (await confirming()).reviewNamed(endpoint, within, input, context),
-      run: async (input, context) => (await confirming()).confirmNamed(endpoint, within, input, context),
+      review: async (input, context) => (await loadConfirm()).reviewNamed({ endpoint, within }, spec, input, context),
+      run: async (input, context) => (await loadConfirm()).confirmNamed({ endpoint, within }, spec, input, context),
     }),
   );
   if (!searchesLocalPorts(settings)) return steps;
-  const run: DeployStep['run'] = async (input, context) => (await confirming()).watchLocalPorts(named, input, context);
+  const run: DeployStep['run'] = async (input, context) =>
+    (await loadConfirm()).watchLocalPorts(named, spec, input, context);
   const needsUpkeep = ({ live }: State): boolean =>
     live?.served?.some(({ isNamed, finding }) => !isNamed && finding !== 'live') ?? false;
   return [
