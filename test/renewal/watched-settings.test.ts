@@ -57,7 +57,7 @@ test('a shell config is run again before a run, and one that then fails leaves t
   world.write({ vault: '21' });
   await settings.refresh(context, 'before a run');
   expect(settings.config.settings.renewDays).toBe(21);
-  expect(settings.takeNews()).toBe(true);
+  expect(settings.acknowledgeChange()).toBe(true);
   rmSync(world.path('vault'));
   await settings.refresh(context, 'before a run');
   expect(settings.error).toBeUndefined();

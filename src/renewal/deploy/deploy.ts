@@ -33,7 +33,7 @@ export async function deploy(handled: Handled, hooks: Hooks, context: Context): 
   }
 }
 
-/** Whether `finishDeploys` has work for it, or a hook may yet change its files. */
+/** Whether the run must keep a certificate in memory: `finishDeploys` has work for it, or a hook may change its files. */
 export function hasLaterSteps({ spec, certificate }: Handled): boolean {
   const { state } = certificate;
   const hasWork = (step: DeployStep): boolean =>
@@ -93,7 +93,7 @@ async function runStep(
   if (!record || !act) return undefined;
   const input = inputFor(step, handled, hooks, context);
   const held = holdOn(step, handled, context);
-  // Confirming restarts nothing, so a hold only keeps its review from owing the deploy again.
+  // A look restarts nothing, so it goes ahead under a hold. The hold only stops its `review`, which would deploy again.
   if (held && step.phase !== 'confirm') {
     input.revisitAt(held.until);
     return new AcmeError('hook-failed', `its deploy is still owed: ${held.reason}`);

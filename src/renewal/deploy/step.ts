@@ -19,7 +19,7 @@ export interface DeployStep extends WantedStep {
   run(input: StepInput, context: Context): Promise<void>;
   /** Called in place of `run` on every run in which the step is not owed. */
   upkeep?(input: StepInput, context: Context): Promise<void>;
-  /** Whether a later phase has `upkeep` to do. If none has, a run need not keep the certificate in memory. */
+  /** Whether `upkeep` has anything to do. A run keeps the certificate in memory for the later phases only if so. */
   needsUpkeep?(state: State): boolean;
   /** Called before the `deliver` phase, unless a deploy is just beginning. It may find that one is owed again. */
   review?(input: StepInput, context: Context): Promise<void>;
@@ -35,7 +35,7 @@ export interface StepInput {
   hasFailed: boolean;
   /** A step has handed the certificate to a service in this run. */
   hasDelivered: boolean;
-  /** The settings have a way to do that at all. */
+  /** Whether the settings have any step that tells a service of a renewal. */
   canDeliver(): boolean;
   /** Somebody asked for this deploy, and is watching. */
   isForced: boolean;

@@ -34,7 +34,7 @@ export class Daemon {
   readonly #inUse = new Semaphore(1);
   #settings: WatchedSettings;
   #superseded = new AbortController();
-  #waiting = 0;
+  #waitingTasks = 0;
 
   constructor(settings: WatchedSettings, options: DaemonOptions) {
     this.#settings = settings;
@@ -62,10 +62,10 @@ export class Daemon {
 
   /** Runs a task once the run in progress has ended. A full round follows it. */
   betweenRuns(task: () => Promise<void>): Promise<void> {
-    this.#waiting++;
+    this.#waitingTasks++;
     this.#superseded.abort();
     return this.#inUse.run(() => {
-      this.#waiting--;
+      this.#waitingTasks--;
       return task();
     });
   }
@@ -74,9 +74,9 @@ export class Daemon {
     if (context.signal?.aborted) return;
     const [settings, superseded] = [this.#settings, new AbortController()];
     this.#superseded = superseded;
-    if (this.#waiting > 0) superseded.abort();
+    if (this.#waitingTasks > 0) superseded.abort();
     await settings.refresh(context);
-    if (settings.takeNews()) this.#options.onConfiguration?.(settings.config);
+    if (settings.acknowledgeChange()) this.#options.onConfiguration?.(settings.config);
     const stopWatching = settings.watch(context, () => superseded.abort());
     await new Rounds(settings, this.#options, context).run(superseded.signal).finally(stopWatching);
   }
@@ -87,9 +87,9 @@ class Rounds {
   readonly #settings: WatchedSettings;
   readonly #options: DaemonOptions;
   readonly #context: Context;
-  /** When each certificate needs a run, if there has been none to join. */
+  /** When each certificate starts a run of its own, unless it has joined an earlier one. */
   readonly #agenda = new Map([[ALL, 0]]);
-  /** Each one's last result, from when it joins a run, and in how many runs in a row it has failed. */
+  /** For each certificate: its last result, the time from which any run takes it along, and its failures in a row. */
   readonly #turns = new Map<string, { result: Result; joinsAt: number; failures: number }>();
   /** Runs in a row that failed as a whole. */
   #failures = 0;
@@ -122,7 +122,7 @@ class Rounds {
   async #run(due: string[]): Promise<void> {
     const [settings, context] = [this.#settings, this.#context];
     const [{ config, error: settingsError }, { clock, log, signal }] = [settings, context];
-    if (settings.hasNews) return;
+    if (settings.hasChanged) return;
     const [began, turns] = [clock.now(), [...this.#turns.values()]];
     const joining = turns.flatMap(({ result, joinsAt }) => (joinsAt <= began ? result.alias : []));
     const only = due.includes(ALL) ? undefined : [...new Set([...due, ...joining])];
@@ -130,7 +130,7 @@ class Rounds {
       gap: daemonGap(config.settings),
       failing: turns.flatMap(({ result }) => (result.error ? result : [])),
       settingsError,
-      isOutdated: () => settings.hasNews,
+      isOutdated: () => settings.hasChanged,
     };
     const relist = (): Promise<void> => settings.refresh(context);
     const running = renew(config, { ...this.#options, only, relist, daemon, honorDeployHolds: true }, context);
@@ -165,7 +165,7 @@ class Rounds {
     if (hasStoppedEarly) this.#postponeAll(retryAt);
   }
 
-  /** With a daily time, only failures are tried at any other. */
+  /** With `daemon.at`, renewals wait for that time of day. Only failures and owed deploys get a turn in between. */
   #scheduleTurn(result: Result, isDaily: boolean, began: number, now: number): void {
     const { alias, error, notAfter = now } = result;
     const next = nextTurn(result, began, now);

@@ -46,11 +46,11 @@ export class Scheduler {
       this.#wakeAt = now + LONGEST_SLEEP;
       await this.#startDue(now, now < lastSeen - MINUTE, signal).catch(this.#options.onError);
       lastSeen = clock.now();
-      // An earlier time ends one sleep, and begins a shorter one.
-      for (let isCut = true; isCut && !signal?.aborted && this.#wakeAt > clock.now(); ) {
+      // `wakeBy` interrupts the sleep, which then goes on until the new, earlier time.
+      for (let wasInterrupted = true; wasInterrupted && !signal?.aborted && this.#wakeAt > clock.now(); ) {
         this.#wake = new AbortController();
         await clock.sleep(Math.min(this.#wakeAt - clock.now(), LONGEST_SLEEP), this.#wake.signal).catch(() => {});
-        isCut = this.#wake.signal.aborted;
+        wasInterrupted = this.#wake.signal.aborted;
       }
     }
   }
@@ -69,7 +69,8 @@ export class Scheduler {
 
   async #startDue(now: number, wasClockSetBack: boolean, signal: AbortSignal | undefined): Promise<void> {
     const { batchSize, jitter, onDue } = this.#options;
-    // Only once an hour, since the wrong clock may be ours, and two hosts would then keep each other busy.
+    // Entries that a wrong clock put too far ahead are made due now. That is done only once an hour, since the wrong
+    // clock may be ours, and two hosts would then keep each other busy.
     if (wasClockSetBack || Math.abs(now - this.#correctedAt) >= HOUR) {
       const mistimed = await this.#agenda.due(NEVER - 1, batchSize, wasClockSetBack ? now : now + HORIZON + HOUR);
       for (const { alias } of mistimed) if (!signal?.aborted) await this.#agenda.set(alias, now);
@@ -82,7 +83,7 @@ export class Scheduler {
   }
 }
 
-/** When a certificate next needs each kind of work, after a turn that began at `began`. */
+/** When a certificate next needs renewing, deploying, and asking for renewal information. Its turn began at `began`. */
 export function nextTurn(result: Result, began: number, now: number): { renew: number; deploy: number; ask: number } {
   const { error, renewed, isHeldBack, renewAt = 0, deployAt = 0, checkAt = 0 } = result;
   // A certificate that is still due after its turn would get another at once, for ever. So it waits ten minutes.

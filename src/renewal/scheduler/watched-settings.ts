@@ -85,14 +85,14 @@ export class WatchedSettings {
   config: Configuration;
   /** Why the files no longer give right ones. */
   error: AcmeError | undefined;
-  /** Either of those has changed since `takeNews`. */
-  hasNews = false;
+  /** `config` or `error` has changed since `acknowledgeChange`. */
+  hasChanged = false;
   readonly #load: LoadSettings;
   readonly #reading = new Semaphore(1);
   /** Of `config`, and of the last reading, which may have failed. */
   #files: { good: SourceFiles; last: SourceFiles };
   #isConfigNew = false;
-  #onNews = (): void => {};
+  #onChange = (): void => {};
 
   static async read(load: LoadSettings, first = load): Promise<WatchedSettings> {
     const files = new SourceFiles();
@@ -105,36 +105,36 @@ export class WatchedSettings {
     this.#files = { good: files, last: files };
   }
 
-  /** Returns whether the news includes a different configuration. */
-  takeNews(): boolean {
+  /** Clears `hasChanged`. Returns whether `config` is new, and not just `error`. */
+  acknowledgeChange(): boolean {
     const isConfigNew = this.#isConfigNew;
-    this.hasNews = this.#isConfigNew = false;
+    this.hasChanged = this.#isConfigNew = false;
     return isConfigNew;
   }
 
   /** Polls the files, and returns the function that stops it. Thousands of files are polled less often. */
-  watch(context: Context, onNews: () => void): () => void {
-    this.#onNews = onNews;
+  watch(context: Context, onChange: () => void): () => void {
+    this.#onChange = onChange;
     const poll = (): Promise<unknown> => this.refresh(context).then(() => timer.refresh());
     const timer = setTimeout(poll, SECOND * Math.ceil((1 + this.#files.last.stamps.size) / 2000)).unref();
     return () => clearTimeout(timer);
   }
 
   /**
-   * Reads the settings again if their files have changed. Before a run it also does if the files may not tell: under a
-   * shell config, or while something is wrong, which a missing hook or folder can cause. Never throws.
+   * Reads the settings again if their files have changed. Before a run it also reads unchanged files, if they are a shell
+   * config, which may depend on anything, or if they were wrong, since the cause may be a missing hook. Never throws.
    */
   refresh(context: Context, occasion?: 'before a run' | 'on request'): Promise<void> {
     const isRequested = occasion === 'on request';
     return this.#reading.run(async () => {
       const [{ last }, oldError] = [this.#files, this.error];
-      const hasChanged = isRequested || last.changed().length > 0;
-      if (!hasChanged && !(occasion && (last.hasScript || oldError || this.config.rejected.length > 0))) return;
-      if (hasChanged && !isRequested) await last.settle(context);
+      const areFilesNew = isRequested || last.changed().length > 0;
+      if (!areFilesNew && !(occasion && (last.hasScript || oldError || this.config.rejected.length > 0))) return;
+      if (areFilesNew && !isRequested) await last.settle(context);
       if (context.signal?.aborted) return;
       const before = this.#fingerprint();
       const error = await this.#read().then(() => undefined, toAcmeError);
-      if (error && !hasChanged && !oldError) {
+      if (error && !areFilesNew && !oldError) {
         // The settings are still those of the files. A vault may be down, or only root may read the config.
         const log = context.log.masking(this.config.secrets);
         this.#files.last = last;
@@ -144,8 +144,8 @@ export class WatchedSettings {
       this.error = error;
       this.#isConfigNew ||= isNew;
       // A start-up hook may write the same list, right or wrong, before every run. That must not cause another run.
-      this.hasNews ||= isNew || isRequested || error?.message !== oldError?.message;
-      if (this.hasNews) this.#onNews();
+      this.hasChanged ||= isNew || isRequested || error?.message !== oldError?.message;
+      if (this.hasChanged) this.#onChange();
     });
   }
 
