@@ -12,6 +12,8 @@ const TIMEOUT = 5 * SECOND;
 /** Postfix's postscreen holds its greeting back for six seconds. */
 const SMTP_TIMEOUT = 10 * SECOND;
 const LONGEST_REPLY = 16_384;
+/** The codes of TLS alerts. Not all say so: nginx's ssl_reject_handshake gives ERR_SSL_TLSV1_UNRECOGNIZED_NAME. */
+const ALERT = /ALERT|^ERR_SSL_TLSV1_/;
 
 const SIGNATURE_SCHEMES = {
   rsa: 'RSA-PSS+SHA256:RSA-PSS+SHA384:RSA-PSS+SHA512:RSA+SHA256:RSA+SHA384:RSA+SHA512',
@@ -67,7 +69,8 @@ export async function servedChain(endpoint: Endpoint, hello: Hello, signal?: Abo
 
 /** Whether the server turned this hello down, and may take another: nginx sends an alert, and a proxy may hang up. */
 export function isRefusal(error: unknown): boolean {
-  return error instanceof AcmeError && /ALERT|ECONNRESET/.test(codeOf(error.cause) ?? '');
+  const code = (error instanceof AcmeError && codeOf(error.cause)) || '';
+  return code === 'ECONNRESET' || ALERT.test(code);
 }
 
 async function handshake(
@@ -149,7 +152,7 @@ function explained(cause: unknown): AcmeError {
   const code = codeOf(cause) ?? messageOf(cause);
   if (code === 'ECONNREFUSED') return new AcmeError('unreachable', 'nothing listens there', { cause });
   if (code === 'ECONNRESET') return new AcmeError('unreachable', 'it hung up during the handshake', { cause });
-  if (code.includes('ALERT')) return new AcmeError('malformed', `it refused the handshake (${code})`, { cause });
+  if (ALERT.test(code)) return new AcmeError('malformed', `it refused the handshake (${code})`, { cause });
   if (code.startsWith('ERR_SSL')) return new AcmeError('malformed', 'it speaks something other than TLS', { cause });
   return new AcmeError('unreachable', `no connection (${code})`, { cause });
 }

@@ -2,7 +2,7 @@ import { generateKeyPairSync, X509Certificate } from 'node:crypto';
 import { createServer } from 'node:net';
 import { beforeAll, expect, test } from 'vitest';
 import { formatEndpoint, parseEndpoint } from '../../src/net/endpoint.ts';
-import { servedChain } from '../../src/net/handshake.ts';
+import { isRefusal, servedChain } from '../../src/net/handshake.ts';
 import { listeningPorts } from '../../src/net/listening.ts';
 import type { TestCa } from '../../src/testing/index.ts';
 import { startCa } from '../support/fault-site.ts';
@@ -98,6 +98,14 @@ test.for([
   ],
 ] as const)('a server that %s gets a clear message', async ([, start, message]) => {
   expect((await failureOf(servedChain(await start(), { keyType: 'prime256v1' }))).message).toContain(message);
+});
+
+test("nginx's alert for a name that it has no site for is a refusal, so that the next name is tried", async () => {
+  const unrecognizedName = Buffer.from('15030300020270', 'hex');
+  const { port } = await listen(createServer((socket) => socket.once('data', () => socket.end(unrecognizedName))));
+  const error = await failureOf(servedChain({ host: '127.0.0.1', port }, { servername: 'a.test' }));
+  expect(error.message).toContain('it refused the handshake');
+  expect(isRefusal(error)).toBe(true);
 });
 
 test.skipIf(process.platform !== 'linux')('a listening port comes with the address that reaches it', async () => {

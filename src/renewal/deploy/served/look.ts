@@ -244,7 +244,8 @@ export function describeLook({ endpoint, finding, address, servername, served, e
 /** `fullchainFile` is the one that the service should read, and `canDeliver` whether anything tells it of a renewal. */
 export function likelyCause({ finding, error }: Look, fullchainFile: string, canDeliver: boolean): string {
   const nameTheSite = 'If its site has a name that only a wildcard covers, put that name in served_at.';
-  if (isRefusal(error)) return `The service probably has no site for these names. ${nameTheSite}`;
+  if (isRefusal(error) && codeOf(error) === 'malformed')
+    return `The service probably has no site for these names. ${nameTheSite}`;
   if (finding === 'no-answer') return 'Start the service, or correct served_at.';
   if (finding === 'no-chain') return `Point the service at ${fullchainFile}, not at cert.pem.`;
   if (finding === 'other')
