@@ -27,9 +27,10 @@ export interface OrderOptions {
 export async function createOrder(
   session: Session,
   names: readonly string[],
-  { profile, notAfter, replaces, admit, placed }: OrderOptions,
+  options: OrderOptions,
   context: Context,
 ): Promise<Order> {
+  const { profile, notAfter, replaces, admit, placed } = options;
   const directory = await session.transport.directory(context);
   checkProfile(directory, profile);
   const identifiers = names.map((value) => ({ type: isIp(value) ? 'ip' : 'dns', value }));
