@@ -13,7 +13,7 @@ const files = readdirSync('test', { recursive: true })
   .filter((name) => name.endsWith('.test.ts'))
   .map((name) => `test/${name}`);
 
-/** They need `npm run package`, and install its .deb on the machine. */
+/** They need `npm run package`, and root. */
 const isOfRelease = (file) => file.startsWith('test/release/');
 
 /** Time goes into running the command, a CA or another server, and into simulating years. A quick file does none. */
@@ -34,8 +34,9 @@ export default defineConfig(({ mode }) => ({
   define: { BUILD: JSON.stringify({ version: '0.0.0', commit: 'source' }) },
   test: {
     include: files.filter((file) => isOfRelease(file) === (mode === 'release') && (mode !== 'quick' || isQuick(file))),
-    testTimeout: 120_000,
-    hookTimeout: 120_000,
+    // Only a hang should meet this. Debian's dehydrated alone takes two minutes for one test on a busy machine.
+    testTimeout: 300_000,
+    hookTimeout: 300_000,
     // More than the cores, since many files spend their time waiting for a server or a time-out.
     maxWorkers: Math.min(availableParallelism() + 2, 8),
     sequence: { sequencer: LongestFirst },

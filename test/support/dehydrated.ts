@@ -142,7 +142,7 @@ function sortTriples(args: string[]): string[] {
 export function withOwnEtc(home: Workspace): NodeJS.ProcessEnv {
   home.write({
     'own-etc.cjs': `const fs = require('node:fs');
-for (const name of ['statSync', 'existsSync', 'readFileSync', 'readdirSync']) {
+for (const name of ['statSync', 'existsSync', 'accessSync', 'openSync', 'readFileSync', 'readdirSync']) {
   const real = fs[name];
   fs[name] = (path, ...rest) => real(/^(\\/usr\\/local)?\\/etc\\//.test(path) ? __dirname + path : path, ...rest);
 }`,
