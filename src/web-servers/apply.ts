@@ -13,6 +13,11 @@ import type { Change, Leftover, Plan } from './plan.ts';
 import { type Check, secureListen, Visitor } from './visitor.ts';
 import type { Site } from './web-server.ts';
 
+/** nginx's words, and Apache's. */
+const LACKS_CERTIFICATE = /cannot load certificate.*No such file|SSLCertificate\w*File: file .* does not exist/s;
+const LACKS_CERTIFICATE_HINT =
+  'Take the HTTPS lines out of that site, including the one for port 443: this command writes its own. If the file is one of ours, "acme bootstrap" makes a placeholder.';
+
 /** A server with many sites or certificates takes seconds to reload. */
 const RELOAD_TIME = 30 * SECOND;
 
@@ -74,7 +79,7 @@ export async function applyPlan(
   const complaint = await control.test();
   if (complaint) {
     throw new AcmeError('system', `${title} refuses its configuration as it is, so nothing was changed: ${complaint}`, {
-      hint: 'Mend that first. If it lacks a certificate of ours, "acme bootstrap" makes a placeholder.',
+      hint: LACKS_CERTIFICATE.test(complaint) ? LACKS_CERTIFICATE_HINT : 'Mend that first.',
     });
   }
   await refuseUnlessReady(title, sites, plan, visitor);

@@ -112,6 +112,40 @@ describe.skipIf(!canHaveMachine('nginx', 'apache2', 'pebble', 'pebble-challtests
       expect(await machine.visit('https://a.test/', pebble.root)).toBe('200 the site');
     });
 
+    test.each([
+      ['a site is not enabled', '', 'linked into sites-enabled'],
+      ['a wildcard has no DNS challenge', "--domain '*.a.test'", 'a wildcard needs dns-01'],
+      ['a wildcard comes first', "--domain '*.a.test' --challenge dns-01", 'or give --alias'],
+    ])('it gives the fix when %s', async (_, flags, fix) => {
+      await machine.reset('nginx');
+      expect((await machine.sh(`acme init --nginx --accept-terms --now ${flags}`)).stderr).toContain(fix);
+    });
+
+    test.each([
+      ['nginx', 'server { listen 443 ssl; ssl_certificate /etc/no.pem; ssl_certificate_key /etc/no.pem; }'],
+      ['apache', '<VirtualHost *:443>\nSSLCertificateFile /etc/no.pem\n</VirtualHost>'],
+    ] as const)('it says to take out lines of %s that name a missing certificate', async (server, pasted) => {
+      await machine.reset(server, SITES[server], server === 'apache' ? 'a2enmod -q ssl' : ':');
+      machine.write({ [SERVERS[server].site]: `${SITES[server]}${pasted}\n` });
+      const { stderr } = await machine.sh(`acme init --${server} --domain b.test --accept-terms --now`);
+      expect(stderr).toContain('Take the HTTPS lines out');
+    });
+
+    test('a site on another port is told that the CA comes only to port 80', async () => {
+      await machine.reset('nginx', 'server { listen 8080; server_name b.test; }');
+      const { stderr } = await machine.sh('acme init --nginx --domain b.test --accept-terms --now');
+      expect(stderr).toContain('have it listen on port 80');
+    });
+
+    test('a server that is bound to one address is not taken for stopped', async () => {
+      // The route stands for a router that does not forward the port.
+      const network = 'ip address add 192.0.2.1/32 dev lo; ip route add local 192.0.2.2 dev lo';
+      await machine.reset('nginx', 'server { listen 192.0.2.1:80; server_name bound.test; }', network);
+      await dns('add-a', { host: 'bound.test.', addresses: ['192.0.2.2'] });
+      const { stderr } = await machine.sh('acme init --nginx --domain bound.test --accept-terms --now');
+      expect(stderr).toContain('Open port 80 and forward it here');
+    });
+
     test.each(['nginx', 'apache'] as const)(
       'while %s has port 80, it names the flag and writes nothing',
       async (server) => {

@@ -5,7 +5,7 @@ import type { Proof } from '../../acme/solver.ts';
 import { codeOf, messageOf, throwIfAborted } from '../../base/errors.ts';
 import { within } from '../../base/signal.ts';
 import { HttpClient } from '../../net/http.ts';
-import { isPrivateAddress } from '../../net/ip-ranges.ts';
+import { isLoopback, isPrivateAddress, ownAddresses } from '../../net/ip-ranges.ts';
 import type { Resolver } from '../../net/resolver.ts';
 import { isIp, reverseName, urlHost } from '../../pki/names.ts';
 import { CHALLENGE_PATH } from '../http.ts';
@@ -40,7 +40,13 @@ export async function visitAll(
     proof.type === 'http-01' ? fetchFile(proof, address, visitor) : shakeHands(proof, address, visitor);
   const visits = await Promise.all(addresses.map(visit));
   const isSettled = visits.every(({ outcome }) => outcome === 'passed') || addresses.includes('127.0.0.1');
-  return { visits, localVisit: isSettled ? undefined : await visit('127.0.0.1') };
+  if (isSettled) return { visits };
+  const localVisit = await visit('127.0.0.1');
+  if (localVisit.outcome !== 'refused' || addresses.every(isLoopback)) return { visits, localVisit };
+  // A server that is bound to one of the machine's addresses refuses on loopback, and would be taken for stopped.
+  const others = ownAddresses().filter((address) => !isLoopback(address) && !address.includes(':'));
+  const answers = (await Promise.all(others.map(visit))).filter(({ status }) => status !== undefined);
+  return { visits, localVisit: answers.find(({ outcome }) => outcome === 'passed') ?? answers[0] ?? localVisit };
 }
 
 async function fetchFile({ domain, token, value }: Published, address: string, visitor: Visitor): Promise<Visit> {

@@ -43,6 +43,14 @@ export function needsDnsProvider({ token, settings }: Answers): boolean {
 function checkedLines(text: string, challenge: string, where: string): string {
   refuseToken(text);
   const lines = text.split(/[;\n]/).flatMap((line) => line.trim().replace(/\s+/g, ' ') || []);
+  // This comes first, since no alias would help.
+  if (!isDnsChallenge(challenge) && text.split(/[\s,;]+/).some(isWildcard)) {
+    throw invalidInput('a wildcard needs dns-01', 'Leave it out, or run this with --duckdns or --challenge dns-01.');
+  }
+  // The advice for domains.txt is "> alias", which a shell would take for a redirection.
+  if (lines.some((line) => isWildcard(line) && !line.includes('>'))) {
+    throw invalidInput(`${where}: a wildcard cannot name a folder`, 'Put a plain name first, or give --alias.');
+  }
   const listed = (lines.length > 0 ? lines : ['']).map((line) => parseLine(line, where));
   for (const { alias, names, error } of listed) {
     if (error) throw error;
@@ -52,9 +60,6 @@ function checkedLines(text: string, challenge: string, where: string): string {
         `${where}: two certificates have the alias "${alias}"`,
         'Give one of them another: "> alias".',
       );
-    }
-    if (!isDnsChallenge(challenge) && names.some(isWildcard)) {
-      throw invalidInput('a wildcard needs dns-01', 'Leave it out, or run this with --duckdns or --challenge dns-01.');
     }
     if (isDnsChallenge(challenge) && names.some(isIp)) {
       throw invalidInput('an IP address cannot be validated by dns-01', 'Leave it out, or use http-01.');

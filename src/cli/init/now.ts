@@ -178,7 +178,9 @@ class SetUp {
         .flat()
         .filter((name) => !asIfIssued.some(({ names }) => covers(names, name)));
       if (unlisted.length > 0)
-        context.log.info(`no certificate is listed for ${unlisted.join(' ')}; "acme add" lists one`);
+        context.log.info(
+          `no certificate is listed for ${unlisted.join(' ')}; for one, run "acme add NAMES", and then this again`,
+        );
     });
     if (!needsChallenge) return;
     // The check says whether these stop the CA.

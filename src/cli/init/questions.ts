@@ -66,7 +66,9 @@ export async function findToken(places: Places, mayAsk: boolean, { replacesEmpty
 function lackOfNames(control: ServerControl | undefined): AcmeError {
   if (control) {
     const message = `no site of ${control.server.title} has a public name, so nothing was written`;
-    return new AcmeError('system', message, { hint: 'Add --domain NAMES or --duckdns SUBDOMAIN.' });
+    return new AcmeError('system', message, {
+      hint: 'See that your site has its name and is enabled (on Debian, linked into sites-enabled). Or add --domain NAMES or --duckdns SUBDOMAIN.',
+    });
   }
   return invalidInput(
     'there is no terminal to ask questions on',

@@ -144,7 +144,7 @@ const WRONG_DESTINATIONS: Cause<Failed>[] = [
     !settings.listen &&
     (ownAddresses().includes(address) || localVisit?.outcome === 'refused') && {
       cause: `the proof could not be fetched from ${address}, and nothing listens on port ${port} of this machine`,
-      fix: `Start the web server. If there is none, set listen to ":${port}".`,
+      fix: `Start the web server, or have it listen on port ${port}: the CA comes to no other. If there is none, set listen to ":${port}".`,
     },
   (failed) =>
     isSilent(failed) && {
