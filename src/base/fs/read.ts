@@ -12,8 +12,12 @@ const NON_BLOCKING = constants.O_RDONLY | constants.O_NONBLOCK;
 
 /** The fastest way, for our own files, of which a run may read thousands. A pipe among them reads as empty. */
 export function readStoredText(file: string): string {
-  // @ts-expect-error Node takes a number for `flag`, as it does for `open`, and then reads the file in one native call.
-  return readFileSync(file, { encoding: 'utf8', flag: NON_BLOCKING });
+  try {
+    // @ts-expect-error Node takes a number for `flag`, as for `open`, and then reads the file in one native call.
+    return readFileSync(file, { encoding: 'utf8', flag: NON_BLOCKING });
+  } catch (error) {
+    throw withPath(error, file);
+  }
 }
 
 export function readBytes(file: string): Buffer {
@@ -31,11 +35,15 @@ export function withDescriptor<T>(file: string, read: (descriptor: number) => T)
   try {
     return read(descriptor);
   } catch (error) {
-    // Node's own error does not name the path.
-    throw codeOf(error) === 'EISDIR' ? isAFolder(file) : error;
+    throw withPath(error, file);
   } finally {
     closeSync(descriptor);
   }
+}
+
+/** Node's own error for reading a folder does not name it. */
+function withPath(error: unknown, file: string): unknown {
+  return codeOf(error) === 'EISDIR' ? isAFolder(file) : error;
 }
 
 /** The error for a folder where a file should be. */
