@@ -81,6 +81,14 @@ test.each([
   );
 });
 
+test("a home network's name or address is pointed out at a private CA too, once it has failed", () => {
+  const failing = { ...HEALTHY, ca: { ...ca, isPublic: false } };
+  const visits = [{ ...HEALTHY.visits[0], address: '192.168.1.5', outcome: 'no-answer' }];
+  const fixFor = (evidence, topic) => wordAdvice(findCause({ ...failing, ...evidence }, topic)?.fix, 'command');
+  expect(fixFor({ name: 'pi.local', dns: { addresses: [] } }, 'name')).toContain('only inside a home network');
+  expect(fixFor({ dns: { addresses: ['192.168.1.5'] }, visits }, 'connection')).toMatch(/^That is a private address/);
+});
+
 test('split DNS is no fault', () => {
   const dns = { addresses: ['192.168.1.5'], publicAddresses: ['192.0.2.1'] };
   expect(findCause({ ...HEALTHY, dns }, 'name')).toBeUndefined();

@@ -3,7 +3,7 @@ import { statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { attempt } from '../../../base/errors.ts';
 import { formatAddress } from '../../../net/address.ts';
-import { isLoopback, ownAddresses } from '../../../net/ip-ranges.ts';
+import { isLoopback, isPrivateAddress, ownAddresses } from '../../../net/ip-ranges.ts';
 import { isIp } from '../../../pki/names.ts';
 import { CHALLENGE_PATH } from '../../http.ts';
 import { wellKnownFor } from '../../settings.ts';
@@ -25,6 +25,7 @@ const ROUTERS = /micro_httpd|mini_httpd|cisco-IOS|LANCOM|ZTE|RomPager|TP-LINK|Mi
 const ROUTER_PAGES = /FRITZ!Box|RouterOS|cgi-bin\/luci|Speedport|<title>[^<]*\b(router|modem|pfSense|OPNsense)\b/i;
 
 const isSilent = ({ outcome }: Visit): boolean => outcome === 'refused' || outcome === 'no-answer';
+const isHomeAddress = (address: string): boolean => isIp(address) && isPrivateAddress(address) && !isLoopback(address);
 const recordOf = (address: string): string => (address.includes(':') ? 'AAAA' : 'A');
 
 function redirect(outcome: Outcome, fault: string, fix: string): Cause<Failed> {
@@ -150,6 +151,9 @@ const WRONG_DESTINATIONS: Cause<Failed>[] = [
     isSilent(failed) && {
       cause: `the proof could not be fetched: ${failed.address} ${whatItDid(failed)}`,
       fix: [
+        isHomeAddress(failed.address)
+          ? 'That is a private address. Unless the CA is in that network, put your public one in the record.'
+          : undefined,
         `Open port ${failed.port} and forward it here. If ${failed.address} is not your address, correct the name's ${recordOf(failed.address)} record.`,
         failed.verdict ? undefined : { command: 'Some routers hide it from inside; then try "acme renew --dry-run".' },
       ],

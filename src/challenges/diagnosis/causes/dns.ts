@@ -57,7 +57,10 @@ export const NAME_CAUSES: Cause[] = [
     const { dns, settings, verdict } = evidence;
     if (!dns || dns.failure || dns.addresses.length > 0) return undefined;
     if (needsAddress(evidence)) {
-      return { cause: 'it does not resolve', fix: 'Give it an A or AAAA record with your public address.' };
+      const fix = /\.(local|lan|home\.arpa)$/.test(evidence.name)
+        ? 'Such a name exists only inside a home network. Use one that you own in the public DNS, such as a DuckDNS name.'
+        : 'Give it an A or AAAA record with your public address.';
+      return { cause: 'it does not resolve', fix };
     }
     const cause = `it does not resolve, which ${settings.challenge} does not need; check its spelling`;
     return !verdict && { cause, isWarning: true };
