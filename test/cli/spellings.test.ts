@@ -1,4 +1,5 @@
 import { describe, expect, test } from 'vitest';
+import { COMMANDS } from '../../src/cli/definitions.ts';
 import { parse } from '../../src/cli/parser.ts';
 import { installed, outputOf, workspace } from '../support/index.ts';
 
@@ -67,12 +68,15 @@ test.each(['-c --register', '-gc -gcd', 'status -e', '-r', '-c -d', '-c --bogus'
 });
 
 describe.skipIf(!installed('dehydrated'))('the built command', () => {
-  test("lists in its help every flag that dehydrated's does", async () => {
+  test("lists in its commands' help every flag that dehydrated's does", async () => {
     const theirs = (await outputOf('dehydrated', ['--help'])).split('\n').flatMap((line) => {
       const [, long, short] = /^ (--[\w-]+)(?: \((-\w+)\))?/.exec(line) ?? [];
       return [long, short].filter(Boolean);
     });
-    const ours = (await workspace().acme(['-h'])).stdout.split(/[\s,()]+/);
+    const helps = await Promise.all(
+      [[], ...COMMANDS.map(({ name }) => [name])].map((words) => workspace().acme([...words, '-h'])),
+    );
+    const ours = helps.flatMap(({ stdout }) => stdout.split(/[\s,()]+/));
     expect(theirs.length).toBeGreaterThan(40);
     expect(theirs.filter((flag) => !ours.includes(flag))).toEqual([]);
   });
