@@ -91,7 +91,10 @@ async function asFunction(text) {
     minifySyntax: true,
     lineLimit: 200,
   });
-  return `(function (require, module, exports) {"use strict";${code}})`;
+  // esbuild escapes strings but not regular expressions, and one character beyond ASCII makes Node decode the whole
+  // part the slow way at every start.
+  const ascii = code.replace(/[\u0080-\uffff]/g, (unit) => `\\u${unit.charCodeAt(0).toString(16).padStart(4, '0')}`);
+  return `(function (require, module, exports) {"use strict";${ascii}})`;
 }
 
 /**

@@ -34,7 +34,6 @@ export interface MailSettings {
   to: string[];
 }
 
-const MAIL_ADDRESS = /^[^\s\p{Cc}@<>(),;:"\\]+@[^\s\p{Cc}@<>(),;:"\\]+$/u;
 const MAIL_EXAMPLE = 'Write it as smtp://USER:PASSWORD@HOST:587?from=acme@example.org&to=you@example.org';
 
 /** What an `smtp://` or `smtps://` URL says; undefined for any other. Errors quote none of it, since it is a secret. */
@@ -55,7 +54,7 @@ export function mailSettingsOf(text: string): MailSettings | undefined {
   // Most providers refuse any sender but the account's own address.
   const [from = credentials?.user.includes('@') ? credentials.user : `acme@${hostname()}`] = addresses('from');
   if (to.length === 0) throw invalidInput('the mail URL does not say whom to write to', MAIL_EXAMPLE);
-  if (![from, ...to].every((address) => MAIL_ADDRESS.test(address))) {
+  if (![from, ...to].every(isMailAddress)) {
     throw invalidInput('"from" and "to" must be plain mail addresses', MAIL_EXAMPLE);
   }
   if (credentials && !credentials.password)
@@ -63,4 +62,9 @@ export function mailSettingsOf(text: string): MailSettings | undefined {
   const isImplicitTls = url.protocol === 'smtps:';
   const port = Number(url.port) || (isImplicitTls ? 465 : credentials ? 587 : 25);
   return { host: url.hostname.replace(/^\[|\]$/g, ''), port, isImplicitTls, credentials, from, to };
+}
+
+/** The pattern is no constant of the module, since building it would then slow the start of every run. */
+function isMailAddress(text: string): boolean {
+  return /^[^\s\p{Cc}@<>(),;:"\\]+@[^\s\p{Cc}@<>(),;:"\\]+$/u.test(text);
 }
