@@ -1,5 +1,5 @@
 import { Argument, Command, CommanderError, Option } from 'commander';
-import { invalidInput } from '../base/errors.ts';
+import { type AcmeError, invalidInput } from '../base/errors.ts';
 import { didYouMean } from '../base/spelling.ts';
 import { COMMIT, VERSION } from '../base/version.ts';
 import type { Flags } from '../config/layer.ts';
@@ -18,6 +18,15 @@ export interface Parsed {
   flags: Map<string, string[]>;
   settings: Flags;
 }
+
+const NAMES_EXAMPLE = '--domain "example.org www.example.org"';
+
+/** The flags whose value is often several words, and how to write it. */
+const QUOTED = new Map([
+  ['-d', NAMES_EXAMPLE],
+  ['--domain', NAMES_EXAMPLE],
+  ['--reload', '--reload "systemctl reload nginx"'],
+]);
 
 /** Undefined if the help or the version was asked for, and has been printed. */
 export function parse(argv: readonly string[]): Parsed | undefined {
@@ -65,21 +74,30 @@ export function parse(argv: readonly string[]): Parsed | undefined {
   } catch (error) {
     if (!(error instanceof CommanderError)) throw error;
     if (error.exitCode === 0) return undefined;
-    if (
-      error.code === 'commander.excessArguments' &&
-      command?.flags?.some(({ spelling }) => spelling.startsWith('--only'))
-    ) {
-      throw invalidInput(
-        `${command.name} takes no argument`,
-        'Pick a certificate with --only ALIAS, or give names with --domain.',
-      );
-    }
+    const excess =
+      command && error.code === 'commander.excessArguments' && explainExcess(command, words, parser.args.at(-1));
+    if (excess) throw excess;
     const [fault = '', ...guess] = error.message.replace(/^error: /, '').split('\n');
     const advice = error.code === 'commander.unknownOption' ? translate(command ? ['', ...words] : words) : undefined;
     throw advice
       ? invalidInput(fault, advice)
       : invalidInput([fault, ...guess].join(' '), `See "${parser.name()} --help".`);
   }
+}
+
+/** Why there are too many arguments, if that can be told. `stray` is the last of them. */
+function explainExcess(command: Definition, words: readonly string[], stray = ''): AcmeError | undefined {
+  const flag = words.slice(0, words.lastIndexOf(stray)).findLast((word) => word.startsWith('-')) ?? '';
+  const example = QUOTED.get(flag);
+  if (example) return invalidInput(`${flag} is followed by several words`, `Put them in quotes: ${example}`);
+  if (command.flags?.some(({ spelling }) => spelling.startsWith('--only'))) {
+    return invalidInput(
+      `${command.name} takes no argument`,
+      'Pick a certificate with --only ALIAS, or give names with --domain.',
+    );
+  }
+  if (command.name === 'init') return invalidInput('init takes no argument', `Give names like this: ${NAMES_EXAMPLE}`);
+  return undefined;
 }
 
 /** Declaring every flag takes longer than reading the settings. Only the help and a word that is not plain need all. */

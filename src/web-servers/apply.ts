@@ -29,8 +29,11 @@ export function reloadTime(specs: readonly CertificateSpec[]): number {
 /** Whether it is this server, and not another on its port, that runs here. */
 export async function isRunning(control: ServerControl): Promise<boolean> {
   const { sites } = control.read();
-  const names = [...control.server.programs, ...control.server.units];
-  return hasProcessNamed(names) && (await openListens(sites, new Visitor(sites))).length > 0;
+  return hasProcess(control) && (await openListens(sites, new Visitor(sites))).length > 0;
+}
+
+function hasProcess({ server }: ServerControl): boolean {
+  return hasProcessNamed([...server.programs, ...server.units]);
 }
 
 export function mayEdit({ mainFile }: ServerControl): boolean {
@@ -85,7 +88,7 @@ export async function applyPlan(
   await refuseUnlessReady(title, sites, plan, visitor);
   const pages = await visitor.rememberPages([...uses.challenge, ...uses.tls, ...uses.redirect], uses.tls);
   await transact(control, changes, context, async () => {
-    await control.reload();
+    await reloadOrExplain(control, sites, visitor);
     const hide = context.log.show(`waiting for ${title} to reload`);
     const fault = await firstFault([...ours, ...pages], patience, context).finally(hide);
     if (fault)
@@ -148,6 +151,24 @@ async function refuseUnlessReady(
   if (newcomer && !hasPort443 && !newcomer.site.hasSparePort443 && (await visitor.isOpen(secureListen(newcomer)))) {
     throw new AcmeError('system', 'another program has port 443, so nothing was changed', {
       hint: '"ss -ltnp sport = :443" shows which.',
+    });
+  }
+}
+
+/**
+ * An open port may be another server's. That is asked only once the reload has failed, since a server can rename its
+ * processes, as Apache does with mod_perl, and must not be refused for it.
+ */
+async function reloadOrExplain(control: ServerControl, sites: readonly Site[], visitor: Visitor): Promise<void> {
+  try {
+    await control.reload();
+  } catch (cause) {
+    const [taken] = hasProcess(control) ? [] : await openListens(sites, visitor);
+    if (!taken) throw cause;
+    const { title } = control.server;
+    throw new AcmeError('system', `${title} is not running, and another program has port ${taken.port}`, {
+      hint: `"ss -ltnp sport = :${taken.port}" shows which. Stop that one and start ${title}, or set up HTTPS in that one.`,
+      cause,
     });
   }
 }

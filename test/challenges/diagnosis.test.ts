@@ -89,6 +89,12 @@ test("a home network's name or address is pointed out at a private CA too, once 
   expect(fixFor({ dns: { addresses: ['192.168.1.5'] }, visits }, 'connection')).toMatch(/^That is a private address/);
 });
 
+test('with a CA that gives no name for CAA, the advice is still to add a record', () => {
+  const caa = { owner: 'a.org', records: [{ flags: 0, tag: 'issue', value: 'sectigo.com' }] };
+  const found = findCause({ ...HEALTHY, ca: { ...ca, identities: [] }, caa }, 'caa');
+  expect(wordAdvice(found?.fix, 'command')).toContain('add a CAA record for this one at a.org');
+});
+
 test('split DNS is no fault', () => {
   const dns = { addresses: ['192.168.1.5'], publicAddresses: ['192.0.2.1'] };
   expect(findCause({ ...HEALTHY, dns }, 'name')).toBeUndefined();

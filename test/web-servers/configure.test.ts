@@ -139,6 +139,16 @@ real "$@"\n`,
       expect(await machine.snapshot(server)).toBe(before);
     });
 
+    test('with the server stopped and another on its port, it says so', async () => {
+      const before = await setUp(server);
+      await machine.stopServers();
+      const { stderr } = await machine.sh(
+        `busybox httpd -f -p 80 & until curl -s localhost; do :; done; acme configure ${server} --yes; kill $!; wait`,
+      );
+      expect(stderr).toContain('is not running, and another program has port 80');
+      expect(await machine.snapshot(server)).toBe(before);
+    });
+
     test('an RSA and an ECDSA certificate share a site, and each can leave it alone', async () => {
       await setUp(server, siteFor(server, 'a.test') + siteFor(server, 'b.test'));
       sign('etc/acme/certs/rsa', ['a.test'], 'rsa');

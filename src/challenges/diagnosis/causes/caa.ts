@@ -48,7 +48,7 @@ export const CAA_CAUSES: Cause[] = [
     if (ours.length === 0 || evidence.ca.identities.length > 0) return undefined;
     return {
       cause: `CAA at ${owner} allows only ${ours.map(({ issuer }) => issuer).join(', ')}`,
-      fix: 'Make sure that is this CA, which has not told us.',
+      fix: `If that is another CA, add a CAA record for this one at ${owner}. Its documentation gives the name to use.`,
       isWarning: true,
     };
   },
