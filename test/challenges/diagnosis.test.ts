@@ -87,6 +87,7 @@ test("a home network's name or address is pointed out at a private CA too, once 
   const fixFor = (evidence, topic) => wordAdvice(findCause({ ...failing, ...evidence }, topic)?.fix, 'command');
   expect(fixFor({ name: 'pi.local', dns: { addresses: [] } }, 'name')).toContain('only inside a home network');
   expect(fixFor({ dns: { addresses: ['192.168.1.5'] }, visits }, 'connection')).toMatch(/^That is a private address/);
+  expect(fixFor({ name: '192.168.1.5', visits }, 'connection')).toMatch(/^Use a name that you own/);
 });
 
 test('with a CA that gives no name for CAA, the advice is still to add a record', () => {

@@ -28,7 +28,7 @@ const SITES: Record<string, [config: string, message: RegExp]> = {
     /redirects the challenge to https:\/\/nothing\.test.*port is closed/,
   ],
   slash: ['rewrite ^/(.*) https://$host$1 permanent;', /slash\.test\.well-known.*no slash after the host/],
-  loop: ['return 302 http://$host$request_uri;', /again and again/],
+  loop: ['return 302 http://$host$request_uri;', /in a loop/],
   login: [
     'location = /login { return 200 "Sign in"; } location / { return 302 /login; }',
     /\/login, which drops the file's path/,
@@ -37,7 +37,7 @@ const SITES: Record<string, [config: string, message: RegExp]> = {
   nocert: ['return 301 https://$host$request_uri;', /TLS handshake fails/],
   swapped: ['return 301 http://www.test:443$request_uri;', /expects HTTPS/],
   root: ['root /nowhere;', /HTTP 404.*Have the web server serve \S+www/],
-  dots: ['location ~ /\\. { deny all; }', /HTTP 403.*paths with a dot/],
+  dots: ['location ~ /\\. { deny all; }', /HTTP 403.*paths with a dot.*location \^~.*acme configure nginx/],
   password: ['auth_basic x; auth_basic_user_file /dev/null;', /HTTP 401.*password/],
   app: ['return 200 "<html>app</html>";', /other content.*location \^~/],
   backend: ['location / { proxy_pass http://127.0.0.1:9; }', /HTTP 502.*location \^~/],
@@ -226,6 +226,13 @@ await inOwnNetwork(import.meta.url, () => {
       const failure = errorAbout('dual', (await home.acme(['renew'])).stderr);
       expect(failure).toContain('the CA could not validate');
       expect(failure).toMatch(message);
+    });
+
+    test("wellknown is the site's root folder", async () => {
+      const home = user(['www'], { wellknown: 'html' }).write({ 'html/index.html': 'the site' });
+      const message = /wellknown is a site's root folder.*Set wellknown to \S+html\/\.well-known\/acme-challenge\./;
+      expect(errorAbout('www', (await home.acme(['check'])).stderr)).toMatch(message);
+      expect(errorAbout('www', (await home.acme(['renew'])).stderr)).toMatch(message);
     });
 
     // This Pebble reads no CAA records, so only `check` can be judged on these.

@@ -143,7 +143,7 @@ describe.skipIf(!canHaveMachine('nginx', 'apache2', 'pebble', 'pebble-challtests
       await machine.reset('nginx', 'server { listen 192.0.2.1:80; server_name bound.test; }', network);
       await dns('add-a', { host: 'bound.test.', addresses: ['192.0.2.2'] });
       const { stderr } = await machine.sh('acme init --nginx --domain bound.test --accept-terms --now');
-      expect(stderr).toContain('Open port 80 and forward it here');
+      expect(stderr).toContain('Open port 80 in the firewall, and have the router forward it here');
     });
 
     test.each(['nginx', 'apache'] as const)(

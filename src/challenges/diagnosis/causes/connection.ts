@@ -1,6 +1,7 @@
 // Why the CA cannot fetch an http-01 file, or gets no tls-alpn-01 handshake.
-import { statSync } from 'node:fs';
+import { readdirSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
+import type { Advice } from '../../../base/advice.ts';
 import { attempt } from '../../../base/errors.ts';
 import { formatAddress } from '../../../net/address.ts';
 import { isLoopback, isPrivateAddress, ownAddresses } from '../../../net/ip-ranges.ts';
@@ -41,7 +42,7 @@ const REDIRECTS: Cause<Failed>[] = [
   redirect('redirect-without-slash', 'with no slash after the host', "Add the slash to the redirect's target."),
   redirect('redirect-to-port', 'and CAs follow redirects only to ports 80 and 443', `${NO_REDIRECT}.`),
   redirect('redirect-to-private', 'which the CA cannot reach from the internet', `${NO_REDIRECT}.`),
-  redirect('redirect-loop', 'again and again', `${NO_REDIRECT}. Behind Cloudflare, set its SSL mode to "Full".`),
+  redirect('redirect-loop', 'in a loop', `${NO_REDIRECT}. Behind Cloudflare, set its SSL mode to "Full".`),
   redirect('redirect-unusable', 'but CAs follow only a 301, 302, 307 or 308 to an HTTP(S) URL', `${NO_REDIRECT}.`),
   redirect('unresolved', 'whose host does not resolve', `${NO_REDIRECT}, or correct its target.`),
   redirect('refused', 'whose port is closed', `${NO_REDIRECT}, or open that port.`),
@@ -148,13 +149,19 @@ const WRONG_DESTINATIONS: Cause<Failed>[] = [
       fix: `Start the web server, or have it listen on port ${port}: the CA comes to no other. If there is none, set listen to ":${port}".`,
     },
   (failed) =>
+    isSilent(failed) &&
+    isHomeAddress(failed.name) && {
+      cause: `${failed.name} is a private address, which a CA outside your network cannot reach`,
+      fix: 'Use a name that you own in the public DNS, such as a DuckDNS name.',
+    },
+  (failed) =>
     isSilent(failed) && {
       cause: `the proof could not be fetched: ${failed.address} ${whatItDid(failed)}`,
       fix: [
         isHomeAddress(failed.address)
           ? 'That is a private address. Unless the CA is in that network, put your public one in the record.'
           : undefined,
-        `Open port ${failed.port} and forward it here. If ${failed.address} is not your address, correct the name's ${recordOf(failed.address)} record.`,
+        `Open port ${failed.port} in the firewall, and have the router forward it here. If ${failed.address} is not your address, correct the name's ${recordOf(failed.address)} record.`,
         failed.verdict ? undefined : { command: 'Some routers hide it from inside; then try "acme renew --dry-run".' },
       ],
     },
@@ -184,31 +191,43 @@ const WEB_SERVER: Cause<Failed>[] = [
   (failed) =>
     (failed.status === 401 || failed.status === 403) && {
       cause: answer(failed),
-      fix: `Exempt ${CHALLENGE_PATH} from the web server's ${failed.status === 401 ? 'password' : 'access rules, such as one that denies paths with a dot'}.`,
+      fix: [
+        `Exempt ${CHALLENGE_PATH} from the web server's ${failed.status === 401 ? 'password' : 'access rules, such as one that denies paths with a dot'}.`,
+        linesToServe(failed),
+      ],
+    },
+  (failed) =>
+    failed.folder !== undefined &&
+    isSiteRoot(failed.folder) && {
+      cause: `${answer(failed)}, and wellknown is a site's root folder, not the folder for the challenge files`,
+      fix: `Set wellknown to ${challengeFolderIn(failed.folder)}.`,
     },
   (failed) =>
     (failed.outcome === 'wrong-content' || (failed.status ?? 0) >= 500) &&
     failed.folder !== undefined && {
       cause: `${answer(failed)}, so an application or a proxy probably gets the request`,
-      fix: `Have the web server serve ${failed.folder} at ${CHALLENGE_PATH} itself (nginx: "location ^~ ${CHALLENGE_PATH} { alias ${failed.folder}/; }").`,
+      fix: [`Have the web server serve ${failed.folder} at ${CHALLENGE_PATH} itself.`, linesToServe(failed)],
     },
   (failed) => {
     const { folder, port, address, settings, isRedirected } = failed;
-    const fixes = [
-      folder &&
-        `Have the web server serve ${folder} at ${CHALLENGE_PATH}${isRedirected ? ' in that site too' : ''}, or correct wellknown.`,
-      folder &&
-        !folder.endsWith('acme-challenge') &&
-        `If that is its root folder, set wellknown to ${folder.replace(/\/\.well-known$/, '')}${CHALLENGE_PATH.slice(0, -1)}.`,
-      !folder &&
-        (settings.listen
-          ? `Port ${port} has to reach this machine's listener.`
-          : 'Your hook or program has to publish it there.'),
-      isIp(address) &&
-        !ownAddresses().includes(address) &&
-        `If ${address} is not your address, correct the name's ${recordOf(address)} record.`,
-    ];
-    return { cause: answer(failed), fix: fixes.filter((fix) => typeof fix === 'string') };
+    const ifElsewhere =
+      isIp(address) && !ownAddresses().includes(address)
+        ? `If ${address} is not your address, correct the name's ${recordOf(address)} record.`
+        : undefined;
+    if (!folder) {
+      const fix = settings.listen
+        ? `Port ${port} has to reach this machine's listener.`
+        : 'Your hook or program has to publish it there.';
+      return { cause: answer(failed), fix: [fix, ifElsewhere] };
+    }
+    return {
+      cause: answer(failed),
+      fix: [
+        `Have the web server serve ${folder} at ${CHALLENGE_PATH}${isRedirected ? ' in that site too' : ''}, or set wellknown to ${challengeFolderIn('ROOT')}, where ROOT is the site's root folder.`,
+        linesToServe(failed),
+        ifElsewhere,
+      ],
+    };
   },
 ];
 
@@ -269,4 +288,28 @@ function answer({ address, url, outcome, status }: Failed): string {
 function closedFolderAbove(folder: string): string | undefined {
   if (attempt(() => statSync(folder).mode & 0o001) === 0) return folder;
   return folder === dirname(folder) ? undefined : closedFolderAbove(dirname(folder));
+}
+
+function isSiteRoot(folder: string): boolean {
+  const files = folder.endsWith('acme-challenge') ? [] : (attempt(() => readdirSync(folder)) ?? []);
+  return files.some((file) => /^index\..*(html?|php)$/.test(file));
+}
+
+function challengeFolderIn(siteRoot: string): string {
+  return `${siteRoot.replace(/\/\.well-known$/, '')}${CHALLENGE_PATH.slice(0, -1)}`;
+}
+
+/** For the server that has answered, if it says what it is. `acme configure` can edit only one on this machine. */
+function linesToServe({ folder, server = '', address, localVisit }: Failed): Advice {
+  if (!folder) return undefined;
+  const isHere = ownAddresses().includes(address) || localVisit?.server === server;
+  const configure = (name: string): Advice =>
+    isHere ? { command: `Or run "acme configure ${name}", which edits it for you.` } : undefined;
+  if (/^Apache/.test(server)) {
+    const lines = `"Alias ${CHALLENGE_PATH} ${folder}/" and, for that folder, "Require all granted"`;
+    return [`In Apache's site, add ${lines}.`, configure('apache')];
+  }
+  if (!/^(nginx|openresty)/.test(server)) return undefined;
+  const lines = `location ^~ ${CHALLENGE_PATH} { alias ${folder}/; auth_basic off; allow all; }`;
+  return [`In nginx's site, add "${lines}".`, configure('nginx')];
 }

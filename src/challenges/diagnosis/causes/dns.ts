@@ -59,7 +59,7 @@ export const NAME_CAUSES: Cause[] = [
     if (needsAddress(evidence)) {
       const fix = /\.(local|lan|home\.arpa)$/.test(evidence.name)
         ? 'Such a name exists only inside a home network. Use one that you own in the public DNS, such as a DuckDNS name.'
-        : 'Give it an A or AAAA record with your public address.';
+        : 'Give it an A or AAAA record with your public address, or correct its spelling.';
       return { cause: 'it does not resolve', fix };
     }
     const cause = `it does not resolve, which ${settings.challenge} does not need; check its spelling`;
