@@ -18,6 +18,10 @@ export function processIds(): number[] {
   return (attempt(() => readdirSync('/proc')) ?? []).map(Number).filter(Number.isInteger);
 }
 
+export function hasProcessNamed(names: readonly string[]): boolean {
+  return processIds().some((pid) => names.includes(readProc(`${pid}/comm`)?.trim() ?? ''));
+}
+
 /** See proc_pid_stat(5). The command's name comes before these fields, and may hold spaces and brackets. */
 export function factsOfProcess(pid: number): ProcessFacts | undefined {
   const stat = readProc(`${pid}/stat`);

@@ -6,6 +6,7 @@ import { listSome } from '../base/text.ts';
 import { formatDate, formatDuration, formatTime } from '../base/time.ts';
 import { readUserFile } from '../base/user-file.ts';
 import type { HookSpec } from '../hooks/events.ts';
+import { quote } from '../hooks/shell.ts';
 import type { Status } from '../monitoring/status.ts';
 import { hasDeploySettings } from '../renewal/deploy/steps.ts';
 import { isRunning, Job } from '../renewal/job.ts';
@@ -31,15 +32,25 @@ export async function checkOutlook(config: Configuration, list: Checklist, now: 
   const ours = schedules.find(({ isOurs }) => isOurs);
   // Whoever has installed the package counts on its timer, wherever they have put their config.
   const other = schedules.find(({ configFile }) => configFile === '/etc/acme/config.yaml');
+  const unaimed = schedules.find(({ configFile }) => configFile === undefined);
   const setUp = '"acme init --cron" or "acme init --systemd" prints a schedule for this config.';
   if (hasStopped) {
     const ago = formatDuration(now - (record.lastRun ?? 0));
-    const fix = ours ? `See why ${ours.where} no longer runs it.` : `Start it again. ${setUp}`;
+    const fix = ours
+      ? `See why ${ours.where} no longer runs it${ours.fault ? `: ${ours.fault}` : '.'}`
+      : `Start it again. ${setUp}`;
     list.fail('schedule', invalidInput(`the job has stopped: it last ran ${ago} ago`, fix));
+  } else if (ours?.fault && !isRegular) {
+    list.warn('schedule', `${ours.where} should run it, but ${ours.fault}`);
   } else if (ours || isRegular) {
     await list.check('schedule', () => (ours ? `${ours.where} runs it` : 'it has been running regularly'));
   } else if (other) {
     list.toDo('schedule', `${other.where} renews ${other.configFile}, and nothing renews this config. ${setUp}`);
+  } else if (unaimed) {
+    list.toDo(
+      'schedule',
+      `${unaimed.where} runs "acme renew", which will not find this config. Add --config ${quote(config.file ?? '')}`,
+    );
   } else if (isIssued) {
     list.toDo('schedule', `no cron line, timer or daemon was found here that runs "acme renew". ${setUp}`);
   }

@@ -11,11 +11,10 @@ import { headOf } from '../hooks/program.ts';
 import { quote, shellFolder, shownCommand } from '../hooks/shell.ts';
 import type { CertificateSpec, Configuration } from '../renewal/settings.ts';
 import type { Checklist } from './checklist.ts';
+import { CRON_PATH } from './cron.ts';
 
 /** The environment that programs get, and the config file, in whose folder they start. */
 type Shell = Pick<Configuration, 'env' | 'file'>;
-
-const CRON_PATH = '/usr/bin:/bin';
 
 const NEEDS_ROOT = /^(\S*\/)?(systemctl(?!.*--user)|service|rc-service) /;
 

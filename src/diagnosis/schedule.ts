@@ -1,10 +1,10 @@
 // Finds what on this machine runs "acme renew": cron lines, systemd's units, and running daemons.
-import { spawnSync } from 'node:child_process';
 import { existsSync, readFileSync, readlinkSync, realpathSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
 import { attempt } from '../base/errors.ts';
 import { listFolder } from '../base/fs/disk.ts';
+import { cronFault, cronFiles, ownCrontab } from './cron.ts';
 
 export interface Schedule {
   /** A file, a unit or a process, in words. */
@@ -12,12 +12,17 @@ export interface Schedule {
   /** The config that it names, if it names one. */
   configFile?: string;
   isOurs: boolean;
+  /** Why it would not renew anything, and the fix. */
+  fault?: string;
 }
 
 /** A place that starts commands, with its text. */
-type Source = [where: string, text: string];
+interface Source {
+  where: string;
+  text: string;
+  faultOf?: (line: string) => string | undefined;
+}
 
-const CRON_FOLDERS = ['d', 'hourly', 'daily', 'weekly', 'monthly'].map((name) => `/etc/cron.${name}`);
 const UNIT_FOLDERS = ['/etc/systemd/system', '/usr/lib/systemd/system', '/lib/systemd/system'];
 const RENEWAL =
   /(?:^|[\s/='"])(?:acme|dehydrated|launcher)(?:\.cjs|\.sh)?['"]?\s(?:.*\s)?(?:renew|daemon|-c|--cron)(?:\s|$)/;
@@ -26,18 +31,19 @@ const RENEWAL =
 const USUAL_CONFIGS =
   /^(\/etc\/acme\/config\.yaml|.*\/\.config\/acme\/config\.yaml|(\/usr\/local)?\/etc\/dehydrated\/config)$/;
 
+/** Those that would work come first. */
 export function findSchedules(configFile: string | undefined): Schedule[] {
-  return [...cronTables(), ...enabledUnits(), ...daemons()].flatMap(([where, text]) =>
+  const schedules = [...cronTables(), ...enabledUnits(), ...daemons()].flatMap(({ where, text, faultOf }) =>
     text
       .split('\n')
       .filter((line) => !/^\s*#/.test(line) && RENEWAL.test(line) && !line.includes('--dry-run'))
-      .flatMap((line) => {
-        const named = configNamedIn(line, text);
-        if (named || !configFile) return { where, configFile: named, isOurs: isSameFile(named, configFile) };
-        const isFound = USUAL_CONFIGS.test(configFile) || text.includes(dirname(configFile));
-        return isFound ? { where, isOurs: true } : [];
+      .map((line): Schedule => {
+        const [named, fault] = [configNamedIn(line, text), faultOf?.(line)];
+        if (named || !configFile) return { where, configFile: named, isOurs: isSameFile(named, configFile), fault };
+        return { where, isOurs: USUAL_CONFIGS.test(configFile) || text.includes(dirname(configFile)), fault };
       }),
   );
+  return schedules.toSorted((a, b) => Number(Boolean(a.fault)) - Number(Boolean(b.fault)));
 }
 
 function configNamedIn(line: string, text: string): string | undefined {
@@ -59,16 +65,10 @@ function isSameFile(one: string | undefined, other: string | undefined): boolean
 }
 
 function cronTables(): Source[] {
-  // Debian's cron passes over a file with a dot in its name.
-  const system = CRON_FOLDERS.flatMap(filesIn).filter((file) => !basename(file).includes('.'));
-  const files = [
-    '/etc/crontab',
-    ...system,
-    ...['/var/spool/cron/crontabs', '/var/spool/cron', '/etc/crontabs'].flatMap(filesIn),
-  ];
-  // Only root can read the spool.
-  const own = spawnSync('crontab', ['-l'], { encoding: 'utf8', timeout: 5000 }).stdout ?? '';
-  return [['your crontab', own], ...files.map((file): Source => [file, read(file)])];
+  return [undefined, ...cronFiles()].map((file) => {
+    const text = file ? read(file) : ownCrontab();
+    return { where: file ?? 'your crontab', text, faultOf: (line) => cronFault(line, text, file) };
+  });
 }
 
 /** A unit is enabled by a link in a folder such as timers.target.wants. A timer starts the service of its name. */
@@ -80,7 +80,7 @@ function enabledUnits(): Source[] {
       const file = folders.map((folder) => join(folder, service)).find((path) => existsSync(path)) ?? link;
       const text = [file, ...filesIn(join(folders[0] ?? '', `${service}.d`))].map(read).join('\n');
       // An empty ExecStart= in a drop-in cancels the commands before it.
-      return [basename(link), text.split(/^ExecStart=\s*$/m).at(-1) ?? ''];
+      return { where: basename(link), text: text.split(/^ExecStart=\s*$/m).at(-1) ?? '' };
     });
   });
 }
@@ -90,7 +90,7 @@ function daemons(): Source[] {
     const command = /\d$/.test(folder) ? read(join(folder, 'cmdline')).split('\0') : [];
     if (!command.includes('daemon')) return [];
     const cwd = attempt(() => readlinkSync(join(folder, 'cwd'))) ?? '/';
-    return [[`the daemon with process id ${basename(folder)}`, `cd '${cwd}'\n${command.join(' ')}`]];
+    return [{ where: `the daemon with process id ${basename(folder)}`, text: `cd '${cwd}'\n${command.join(' ')}` }];
   });
 }
 

@@ -4,7 +4,6 @@ import { constants, existsSync } from 'node:fs';
 import { delimiter, isAbsolute, join } from 'node:path';
 import { AcmeError, invalidInput } from '../base/errors.ts';
 import { isRefused } from '../base/fs/disk.ts';
-import { processIds, readProc } from '../base/processes.ts';
 import { MINUTE } from '../base/time.ts';
 import { quote } from '../hooks/shell.ts';
 import { ConfigFiles } from './config-files.ts';
@@ -80,10 +79,6 @@ export class ServerControl {
 
 export function hasSystemd(): boolean {
   return existsSync('/run/systemd/system');
-}
-
-export function hasProcessNamed(names: readonly string[]): boolean {
-  return processIds().some((pid) => names.includes(readProc(`${pid}/comm`)?.trim() ?? ''));
 }
 
 export function findProgram(name: string): string | undefined {

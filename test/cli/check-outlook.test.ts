@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { chmodSync } from 'node:fs';
+import { chmodSync, rmSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { preload } from '../support/fault-site.ts';
 import { LAUNCHER, type Workspace } from '../support/index.ts';
@@ -10,10 +10,11 @@ type Site = Awaited<ReturnType<typeof startSite>>;
 
 const checkArgs = ({ httpPort }: Site) => ['check', '--http-port', String(httpPort)];
 
-/** Runs the command after some mounts that only it sees. */
+/** Runs the command after some mounts that only it sees, and apart from this machine's processes. */
 const withMounts = (home: Workspace, mounts: string, args: string[]) =>
   home.run('unshare', [
-    '-m',
+    '-mpf',
+    '--mount-proc',
     'sh',
     '-c',
     `${mounts} && cd "$PWD" && exec "$@"`,
@@ -22,6 +23,11 @@ const withMounts = (home: Workspace, mounts: string, args: string[]) =>
     LAUNCHER,
     ...args,
   ]);
+
+const START_CRON = 'cp /bin/sleep cron && { ./cron 1000 & } && until grep -q cron /proc/$!/comm; do :; done';
+
+const checkWithOwnEtc = (site: Site, before = START_CRON) =>
+  withMounts(site.home, `${before} && mount --bind ${site.home.mkdir('etc')} /etc`, checkArgs(site));
 
 test('an expired certificate is a problem, and a missing deploy is something to do', async () => {
   const site = await startSite();
@@ -85,8 +91,7 @@ describe.runIf(spawnSync('unshare', ['-m', 'true']).status === 0)('with mounts o
     const site = await startSite({ reload: 'true' });
     const { home } = site;
     await home.acme(['renew']);
-    const check = async () =>
-      (await withMounts(home, `mount --bind ${home.mkdir('etc')} /etc`, checkArgs(site))).stdout;
+    const check = async () => (await checkWithOwnEtc(site)).stdout;
     home.write({ 'etc/cron.d/old': `# 1 1 * * * root acme renew -f ${home.path('config.yaml')}\n` });
     expect(await check()).toMatch(/to do: schedule: no cron line, timer or daemon.*1 thing to do\n$/s);
 
@@ -98,6 +103,30 @@ describe.runIf(spawnSync('unshare', ['-m', 'true']).status === 0)('with mounts o
 
     home.write({ 'etc/cron.d/acme': `1 1 * * * root cd ${home.folder} && /usr/bin/acme renew -q\n` });
     expect(await check()).toMatch(/ok: schedule: \/etc\/cron\.d\/acme runs it\neverything checks out\n$/);
+  });
+
+  test('a cron line that cron would never run, or too rarely, is no schedule', async () => {
+    const site = await startSite({ reload: 'true' });
+    const { home } = site;
+    await home.acme(['renew']);
+    const renew = `renew --config ${home.path('config.yaml')}`;
+    const warningOf = async (table: string, before?: string, file = 'acme') => {
+      rmSync(home.path('etc/cron.d'), { recursive: true, force: true });
+      home.write({ [`etc/cron.d/${file}`]: `${table}\n` });
+      const { stdout, stderr } = await checkWithOwnEtc(site, before);
+      return /^(warning|to do): schedule: (.*)/m.exec(stderr + stdout)?.[2];
+    };
+    const sound = `1 1 * * * root /opt/acme ${renew}`;
+    expect(await warningOf(sound)).toBeUndefined();
+    expect(await warningOf(sound, 'true')).toContain('cron does not seem to be running');
+    expect(await warningOf(sound, START_CRON, 'acme.cron')).toContain('a dot in its name');
+    expect(await warningOf(`1 1 * * * /opt/acme ${renew}`)).toContain('has no user');
+    expect(await warningOf(`1 1 1 */3 * root /opt/acme ${renew}`)).toContain('too rarely');
+    expect(await warningOf('@daily root /opt/acme renew -c')).toContain(`Add --config ${home.path('config.yaml')}`);
+    const bare = `PATH=${home.path('bin')}\n@daily root acme ${renew}`;
+    expect(await warningOf(bare)).toContain(`cron's PATH has no "acme"`);
+    home.write({ 'bin/acme': '#!/bin/sh\n' });
+    expect(await warningOf(bare)).toBeUndefined();
   });
 });
 

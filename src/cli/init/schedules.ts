@@ -8,9 +8,10 @@ import { AcmeError } from '../../base/errors.ts';
 import { makeFolder, PUBLIC, readText, writeDurably } from '../../base/fs/disk.ts';
 import { ownCommand } from '../../base/self.ts';
 import { HOUR, MINUTE, SECOND } from '../../base/time.ts';
+import { CRON_IS_STOPPED, isCronStopped } from '../../diagnosis/cron.ts';
 import { quote } from '../../hooks/shell.ts';
 import { describeInterval } from '../../renewal/plan/schedule.ts';
-import { findProgram, hasProcessNamed, hasSystemd, run } from '../../web-servers/control.ts';
+import { findProgram, hasSystemd, run } from '../../web-servers/control.ts';
 
 /** The config that the package's timer renews. */
 export const PACKAGE_CONFIG = '/etc/acme/config.yaml';
@@ -142,9 +143,7 @@ export async function installSchedule(job: Job, { log }: Context): Promise<void>
     if (status !== 0) throw new AcmeError('system', `crontab refuses the line "${line}": ${String(stderr).trim()}`);
   }
   log.done(`the crontab of ${user} renews the certificates: ${line}`);
-  // Another user's processes may be hidden, so this cannot be an error.
-  if (!hasProcessNamed(['cron', 'crond', 'fcron']))
-    log.warn('cron does not seem to be running. Until it does, nothing is renewed.');
+  if (isCronStopped()) log.warn(CRON_IS_STOPPED);
 }
 
 /** systemd is asked, since the administrator may have pointed the unit at another config, or masked it. */

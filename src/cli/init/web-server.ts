@@ -1,10 +1,11 @@
 // What `init` learns from a web server: the names, and the settings that suit it.
 import { AcmeError, invalidInput } from '../../base/errors.ts';
+import { hasProcessNamed } from '../../base/processes.ts';
 import { parseLine } from '../../config/domains/domains-txt.ts';
 import { formatAddress } from '../../net/address.ts';
 import { isRunning, mayEdit } from '../../web-servers/apply.ts';
 import { findSites } from '../../web-servers/assign.ts';
-import { CHALLENGE_FOLDER, hasProcessNamed, ServerControl } from '../../web-servers/control.ts';
+import { CHALLENGE_FOLDER, ServerControl } from '../../web-servers/control.ts';
 import { WEB_SERVERS } from '../../web-servers/list.ts';
 import { addressOf, proposeCertificates } from '../../web-servers/names.ts';
 import { secureListen } from '../../web-servers/visitor.ts';
