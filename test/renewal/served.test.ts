@@ -57,6 +57,8 @@ test('a reload that does not take fails the run, and is run again with no new or
     `port ${service.port} of this machine still serves an earlier certificate, which expires on ${until}`,
   );
   expect(errors).toContain('its reload did not take');
+  const waiting = world.log.filter(({ message }) => message.includes('waiting up to 2 minutes'));
+  expect(waiting).toMatchObject([{ level: 'info', message: expect.stringContaining('its reload did not take') }]);
   expect(world.now - began).toBeGreaterThanOrEqual(2 * MINUTE);
   expect(world.now - began).toBeLessThan(3 * MINUTE);
   expect(world.alerts.at(-1)).toMatchObject({ event: 'failure', failures: [{ alias: 'a.test' }] });

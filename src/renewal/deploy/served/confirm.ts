@@ -1,7 +1,7 @@
 // What a run does about its looks: when it waits, when it deploys again, when it warns and when it fails.
 import type { Context } from '../../../base/context.ts';
 import { AcmeError, codeOf } from '../../../base/errors.ts';
-import { DAY, MINUTE, SECOND } from '../../../base/time.ts';
+import { DAY, formatDuration, MINUTE, SECOND } from '../../../base/time.ts';
 import { describeEndpoint, type Endpoint, formatEndpoint, parseEndpoint } from '../../../net/endpoint.ts';
 import type { Sighting } from '../../../store/state.ts';
 import type { StoredCertificate } from '../../../store/store.ts';
@@ -23,7 +23,7 @@ import {
 /** A run holds the lock, so it leaves any longer wait to later runs. */
 const LONGEST_WAIT = 2 * MINUTE;
 /** Long enough for nginx or HAProxy to start their new workers. */
-const WAIT_FOR_FOUND = 2 * SECOND;
+const USUAL_RELOAD = 2 * SECOND;
 /** For a cron line that reloads after we have ended, and for a machine that is off over the weekend. */
 const GRACE = 2 * DAY;
 /** The least time between two turns that a daemon takes only to look again. */
@@ -87,7 +87,14 @@ export async function confirmNamed(
   // With nothing just deployed, waiting is only worth it if this run can then give the verdict.
   const timeLeft = isFirstTry || hasDelivered ? within : before.since + within - began;
   const maxWait = isFirstTry || hasDelivered || timeLeft <= LONGEST_WAIT ? Math.min(timeLeft, LONGEST_WAIT) : 0;
-  const seen = await lookUntil(endpoint, expected, mayChange, maxWait, context);
+  let seen = await lookUntil(endpoint, expected, mayChange, Math.min(maxWait, USUAL_RELOAD), context);
+  const waitLeft = began + maxWait - clock.now();
+  if (mayChange(seen) && waitLeft > 0) {
+    // Whoever watches would otherwise sit through minutes of silence before they learn what to look at.
+    const waiting = `${describeLook(seen, clock.now())}; waiting up to ${formatDuration(maxWait)} for that to change`;
+    log.info(log.advise(waiting, causeOf(seen, input)));
+    seen = await lookUntil(endpoint, expected, mayChange, waitLeft, context);
+  }
 
   const now = clock.now();
   if (isSparedByTrial(seen, choice, now)) return log.warn(`this is a trial, and ${describeLook(seen, now)}`);
@@ -128,7 +135,7 @@ export async function watchLocalPorts(
   const endpoints = isOwed ? await usualEndpoints(named) : stale;
   const expected = expectedIn(certificate.folder.paths, certificate.state.live?.served);
   if (!expected) return;
-  const maxWait = hasDelivered ? WAIT_FOR_FOUND : 0;
+  const maxWait = hasDelivered ? USUAL_RELOAD : 0;
   const isBehind = (seen: Look): boolean => isStale(seen) && !isSparedByTrial(seen, choice, context.clock.now());
   const looks = await Promise.all(endpoints.map((each) => lookUntil(each, expected, isBehind, maxWait, context)));
 

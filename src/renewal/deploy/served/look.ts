@@ -246,6 +246,8 @@ export function likelyCause({ finding, error }: Look, fullchainFile: string, can
   const nameTheSite = 'If its site has a name that only a wildcard covers, put that name in served_at.';
   if (isRefusal(error) && codeOf(error) === 'malformed')
     return `The service probably has no site for these names. ${nameTheSite}`;
+  if (codeOf(error) === 'malformed')
+    return 'Name the TLS port in served_at, such as 443. For one that starts in plain text, write smtp://, imap://, pop3:// or postgres:// in front.';
   if (finding === 'no-answer') return 'Start the service, or correct served_at.';
   if (finding === 'no-chain') return `Point the service at ${fullchainFile}, not at cert.pem.`;
   if (finding === 'other')
