@@ -90,7 +90,7 @@ const SYSTEM_HINTS: Record<string, string> = {
   EISDIR:
     'Remove the folder that stands where this file should be. Docker makes one for a mounted file that is missing.',
   ENOTDIR: 'A file stands where a folder of this path should be. Correct the setting, or move the file.',
-  EACCES: 'Run as the user who owns these files, or change their permissions.',
+  EACCES: 'Run as the user who owns these files (for root, use sudo), or change their permissions.',
 };
 
 /** Gives anything thrown a stable code. */

@@ -87,6 +87,8 @@ export function parse(argv: readonly string[]): Parsed | undefined {
 
 /** Why there are too many arguments, if that can be told. `stray` is the last of them. */
 function explainExcess(command: Definition, words: readonly string[], stray = ''): AcmeError | undefined {
+  if (/^[–—]/.test(stray))
+    return invalidInput('an option starts with a long dash', 'Type two hyphens in its place: --');
   const flag = words.slice(0, words.lastIndexOf(stray)).findLast((word) => word.startsWith('-')) ?? '';
   const example = QUOTED.get(flag);
   if (example) return invalidInput(`${flag} is followed by several words`, `Put them in quotes: ${example}`);

@@ -59,7 +59,9 @@ export class Layer {
   set(name: SettingName, read: () => string[], where: () => string): void {
     this.#places.set(name, where);
     try {
-      const texts = read().map((text) => (TABLE[name].secret ? this.unquoted(name, text, where) : text));
+      const texts = read().map((text) =>
+        TABLE[name].secret || /^[“‘]/.test(text) ? this.unquoted(name, text, where) : text,
+      );
       this.values.set(name, this.#parse(name, texts));
     } catch (error) {
       const onlyOrdersNeedIt = TABLE[name].secret && !ESSENTIAL_SECRETS.includes(name);

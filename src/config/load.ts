@@ -10,6 +10,8 @@ import { errorsOfUsedVariables, invalidVariablesIn } from './shell/invalid-varia
 import { type Input, type Resolved, Sources } from './sources.ts';
 import type { SettingName } from './table.ts';
 
+const NO_CONFIG = 'If you have one, give its full path with --config, in a cron line too. If not, run "acme init".';
+
 /** How much of the settings a command needs. */
 export type Need =
   /** Only the top-level settings. */
@@ -112,7 +114,7 @@ export async function readConfiguration(options: LoadOptions): Promise<Loaded> {
     findings.errors.push(
       isUnconfigured
         ? invalidInput(`no config file was found, and ${messageOf(error)}`, {
-            command: overlookedConfig(options.cwd) ?? 'Run "acme init", or name one with --config.',
+            command: overlookedConfig(options.cwd) ?? NO_CONFIG,
           })
         : toAcmeError(error),
     );

@@ -21,6 +21,10 @@ export interface HookOptions {
   stdout?: 'stderr';
 }
 
+/** A hook that fails at the very first event is often a script that was meant to run only after a renewal. */
+const EVERY_EVENT_HINT =
+  'A hook is called for every event, with its name as $1, and must exit 0 for those that it ignores. For a script that only follows a renewal, set reload.';
+
 /** One call of one hook. */
 interface Call<Event> {
   batch: Event[];
@@ -118,6 +122,7 @@ export class Hooks {
           timeout,
           env: { ...env, ...variables },
           stdout: name === 'generateCsr' ? ('capture' as const) : stdout,
+          failureHint: name === 'startup' ? EVERY_EVENT_HINT : undefined,
         };
         context.log.debug(`calling ${label}`);
         return turn.run(() => runProcess(command, context));

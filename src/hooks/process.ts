@@ -31,6 +31,8 @@ export interface Command {
    * output is returned with a character for each byte, and what it says on standard error goes into the failure.
    */
   input?: string;
+  /** Advice for an exit status other than 0. */
+  failureHint?: string;
 }
 
 /** Runs the user's program to its end. A status other than 0 is an error. */
@@ -70,7 +72,7 @@ export async function runProcess(command: Command, { log, signal }: Context): Pr
   const timer = timeout === undefined ? undefined : setTimeout(() => stop(timedOut(command.label, timeout)), timeout);
   signal?.addEventListener('abort', abort);
   try {
-    const failure = await ending(child, command.label, complaints);
+    const failure = await ending(child, command, complaints);
     send(targets, 'SIGKILL');
     if (failure) throwIfAborted(signal);
     if (stopped ?? failure) throw stopped ?? failure;
@@ -103,7 +105,11 @@ const NOT_FOUND = 127;
 const NOT_FOUND_HINT =
   "A program was not found. Install it, or write its full path: cron's PATH is shorter than yours.";
 
-function ending(child: ChildProcess, label: string, complaints: () => string): Promise<AcmeError | undefined> {
+function ending(
+  child: ChildProcess,
+  { label, failureHint }: Command,
+  complaints: () => string,
+): Promise<AcmeError | undefined> {
   return new Promise((resolve) => {
     child.on('error', (cause) => {
       const hint =
@@ -117,7 +123,7 @@ function ending(child: ChildProcess, label: string, complaints: () => string): P
       const finish = (): void => {
         const reason = printable(complaints().trim().split('\n').slice(-3).join(' ')).slice(-MAX_REASON);
         const message = `${label} ${outcome}${reason && `: ${reason}`}`;
-        const hint = status === NOT_FOUND ? NOT_FOUND_HINT : undefined;
+        const hint = status === NOT_FOUND ? NOT_FOUND_HINT : failureHint;
         resolve(status === 0 ? undefined : new AcmeError('hook-failed', message, { hint }));
       };
       // Its output is normally complete when the pipe closes, but a daemon that it started may hold that open.

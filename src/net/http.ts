@@ -192,9 +192,14 @@ function lookupIn(hosts: Record<string, string>): LookupFunction {
   return (name, options, done) => lookup(hosts[name] ?? name, options, done);
 }
 
+const LOOK_UP_FAILURES: Record<string, string> = {
+  ENOTFOUND: 'the DNS has no such name (ENOTFOUND)',
+  EAI_AGAIN: "this machine's DNS resolver, named in /etc/resolv.conf, does not answer (EAI_AGAIN)",
+};
+
 function unreachable(url: URL, cause: unknown): AcmeError {
   const code = codeOf(cause) ?? '';
-  const message = `cannot reach ${url.host}: ${messageOf(cause) || code}`;
+  const message = `cannot reach ${url.host}: ${LOOK_UP_FAILURES[code] ?? (messageOf(cause) || code)}`;
   if (code === 'CERT_NOT_YET_VALID' || code === 'CERT_HAS_EXPIRED') {
     const hint = `This machine's clock says ${formatTime(Date.now())}; if that is wrong, set it.`;
     return new AcmeError('wrong-clock', message, { hint, cause });

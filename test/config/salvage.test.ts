@@ -11,7 +11,7 @@ const SHELL = `ACME_NOTIFY_URL=${URL}\nHOOK=mine\n`;
 test.each([
   ['config.yaml', `${YAML}ca: letsencrpyt`, 'not a known CA'],
   ['config.yaml', `reload: "unfinished\n${YAML}`, 'Missing closing'],
-  ['config.yaml', `${YAML}  indented: too far`, 'Check the indentation'],
+  ['config.yaml', `${YAML}  indented: too far`, 'config.yaml:3: this line is indented too far'],
   ['config.yaml', `${YAML}plugins: [./broken.mjs]`, 'broken.mjs'],
   ['config', `${SHELL}false\nHOOK=later`, 'config:3: this failed'],
   ['config', `${SHELL}f() {\n false\n HOOK=later\n}\nf\nHOOK=later`, 'config:4: this failed'],

@@ -4,8 +4,14 @@ import { located, readUserFile } from '../../base/user-file.ts';
 import type { Tree } from './tree.ts';
 
 const MAX_ALIASES = 10_000;
-const COLON_HINT = 'Write "key: value", with a colon in place of the = sign.';
-const SPACE_HINT = 'Write "key: value", with a space after each colon.';
+
+/** What is probably wrong with a line that does not parse. */
+const LINE_HINTS: [RegExp, string][] = [
+  [/^\s*\w+ *=/, 'Write "key: value", with a colon in place of the = sign.'],
+  [/^\s*\w+:\S/, 'Write "key: value", with a space after each colon.'],
+  [/^\s*-[^\s-]/, 'Put a space after the dash: "- value".'],
+  [/^[ -]*\w+: +[^\s"'[{#][^#]*:(\s|$)/, 'Its value has a colon, so put the whole value in quotes.'],
+];
 const SYNTAX_HINT =
   'Check the indentation and that there is a space after each colon, and put a value with special characters in quotes.';
 
@@ -41,15 +47,24 @@ function parse(written: string, file: string): Tree {
   });
   const whereAt = (offset: number): string => `${file}:${lineCounter.linePos(offset).line || 1}`;
   const [error] = errors;
-  // Some messages go on to quote the text, which may be a secret.
-  if (error) {
-    const line = text.split('\n')[lineCounter.linePos(error.pos[0]).line - 1] ?? '';
-    const hint = /^\s*\w+ *=/.test(line) ? COLON_HINT : /^\s*\w+:\S/.test(line) ? SPACE_HINT : SYNTAX_HINT;
-    throw located(whereAt(error.pos[0]), invalidInput(error.message.replace(/: .*/s, ''), hint));
-  }
+  if (error) throw syntaxError(error.message, text.split('\n'), lineCounter.linePos(error.pos[0]).line || 1, file);
   const values = new ValueReader(whereAt);
   const root = values.of(contents);
   return { root, whereIs: (path) => whereAt(values.offsetOf(root, path) ?? contents?.range[0] ?? 0) };
+}
+
+function syntaxError(message: string, lines: readonly string[], number: number, file: string): Error {
+  const line = lines[number - 1] ?? '';
+  // The library blames the line with the value, when the fault is that the next key is indented under it.
+  const next = lines.findIndex((other, index) => index >= number && /^\s*[^\s#]/.test(other));
+  const depth = /^[ -]*(?=[\w.]+: +[^\s#|>&])/.exec(line)?.[0].length ?? Infinity;
+  if ((/^ *(?=[\w.]+:(\s|$))/.exec(lines[next] ?? '')?.[0].length ?? 0) > depth) {
+    const hint = `Check the indentation: start it in the same column as the key on line ${number}.`;
+    return located(`${file}:${next + 1}`, invalidInput('this line is indented too far', hint));
+  }
+  const hint = LINE_HINTS.find(([pattern]) => pattern.test(line))?.[1] ?? SYNTAX_HINT;
+  // Some messages go on to quote the text, which may be a secret.
+  return located(`${file}:${number}`, invalidInput(message.replace(/: .*/s, ''), hint));
 }
 
 interface Entry {

@@ -24,7 +24,9 @@ export class Report {
 
   add(result: Result): void {
     const { alias, error } = result;
-    if (error && error.code !== 'aborted') this.#log.about(alias).error(this.#log.describe(error));
+    // A line that cannot be read has its place for an alias, and its message starts with that already.
+    const log = error?.message.startsWith(`${alias}: `) ? this.#log : this.#log.about(alias);
+    if (error && error.code !== 'aborted') log.error(log.describe(error));
     this.results.push(result);
   }
 
