@@ -90,6 +90,8 @@ describe.skipIf(!hasPostgres())('hosts with one store', () => {
       await manager.stop();
       await run();
       const [files, requests] = [snapshot(home), asked()];
+      // If the clock's jump made it due as well, a second claim could overwrite the time that the check has set.
+      await database.query(`UPDATE acme_agenda SET at = ${Date.now() + DAY}`);
       vi.useFakeTimers({ toFake: ['Date'], now: Date.now() + 7 * HOUR, shouldAdvanceTime: true });
       // This wakes the manager, whose timers keep real time.
       await database.query('UPDATE acme_agenda SET at = 0');
