@@ -15,7 +15,6 @@ const EQUIVALENTS: [words: string, advice: string][] = [
     'list the copies under "install" in config.yaml; see "acme deploy --help"',
   ],
   ['--webroot --webroot-path -w', 'use --wellknown WEBROOT/.well-known/acme-challenge'],
-  ['--nginx --apache', 'use --wellknown FOLDER, and point the server at certs/ALIAS/ yourself'],
   ['--standalone', 'use --listen :80'],
   ['--http-01-port --httpport --tlsport', 'use --listen :PORT'],
   ['--preferred-challenges', 'use --challenge TYPE'],
@@ -50,6 +49,9 @@ const EQUIVALENTS: [words: string, advice: string][] = [
 
 /** Advice on each of another client's words in a command line, or nothing if it has none. */
 export function translate(words: readonly string[]): string | undefined {
+  // One command does all that certbot does with these, so advice on the other flags would only distract.
+  const server = words.find((word) => word === '--nginx' || word === '--apache');
+  if (server) return `For ${server}, run "sudo acme init ${server} --accept-terms --now".`;
   const advice = new Map<string, string>();
   for (const [index, word] of words.entries()) {
     // Only the first word can be a command; further on, "run" or "install" is some flag's value.

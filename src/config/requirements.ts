@@ -161,7 +161,7 @@ export function checkNames(
   if (wildcard && (challenge === 'http-01' || challenge === 'tls-alpn-01')) {
     throw invalidInput(
       `the wildcard ${wildcard} cannot be validated by ${challenge}`,
-      'Use dns-01 for this certificate.',
+      'Use dns-01 for this certificate: set challenge and dns.provider, as in docs/dns-providers.md. Or list each name in its place.',
     );
   }
   if (address && isDnsChallenge(challenge)) {

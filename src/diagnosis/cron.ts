@@ -1,6 +1,6 @@
 // Reads cron's tables, and knows the usual reasons why cron never runs a line that looks right.
 import { spawnSync } from 'node:child_process';
-import { existsSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
 import { attempt } from '../base/errors.ts';
 import { listFolder } from '../base/fs/disk.ts';
@@ -34,7 +34,7 @@ export function isCronStopped(): boolean {
 }
 
 /** Why this line of `table` would not keep a certificate renewed, with the fix. A user's own table has no `file`. */
-export function cronFault(line: string, table: string, file = ''): string | undefined {
+export function cronFault(line: string, table: string, certsDir: string, file = ''): string | undefined {
   if (SYSTEM_FOLDERS.includes(dirname(file)) && basename(file).includes('.')) {
     return "Debian's cron passes over a file with a dot in its name. Rename it.";
   }
@@ -52,5 +52,16 @@ export function cronFault(line: string, table: string, file = ''): string | unde
   if (program && !path.split(':').some((folder) => existsSync(join(folder, program)))) {
     return `cron's PATH has no "${program}". Write its full path, as "acme init --cron" does.`;
   }
+  const user = namesUser ? rest?.split(/\s/)[0] : USER_FOLDERS.includes(dirname(file)) ? basename(file) : undefined;
+  if (user && !/\b(sudo|doas)\s/.test(line) && isClosedTo(user, certsDir)) {
+    return `its line runs as ${user}, who cannot write to ${certsDir}. Run it as that folder's owner; root's table is "sudo crontab -e".`;
+  }
   return isCronStopped() ? CRON_IS_STOPPED : undefined;
+}
+
+/** Only where that is certain: a folder that its group may write to may be open to this user too. */
+function isClosedTo(user: string, folder: string): boolean {
+  const stats = attempt(() => statSync(folder));
+  const uid = Number(spawnSync('id', ['-u', '--', user], { encoding: 'utf8', timeout: 5000 }).stdout);
+  return stats !== undefined && uid > 0 && uid !== stats.uid && !(stats.mode & 0o022);
 }

@@ -28,7 +28,7 @@ export async function checkOutlook(config: Configuration, list: Checklist, now: 
   const isRegular = jobs.some((job) => job.times.length > 2 && isRunning(job, now));
   const hasStopped = !isRegular && record.times.length > 1 && !isRunning(record, now);
   const isIssued = statuses.some(({ state, notAfter }) => notAfter !== undefined && state !== 'placeholder');
-  const schedules = findSchedules(config.file);
+  const schedules = findSchedules(config.file, config.settings.certsDir);
   const ours = schedules.find(({ isOurs }) => isOurs);
   // Whoever has installed the package counts on its timer, wherever they have put their config.
   const other = schedules.find(({ configFile }) => configFile === '/etc/acme/config.yaml');
@@ -60,10 +60,18 @@ export async function checkOutlook(config: Configuration, list: Checklist, now: 
     const fix = 'Unless your service reads the files anew by itself, set reload, such as "systemctl reload nginx".';
     list.toDo('deploy', `nothing would deploy a renewal of ${listSome(undeployed)}. ${fix}`);
   }
-  for (const { ca } of certificates) {
-    const preset = PRESETS.find(({ directoryUrl }) => directoryUrl === ca.directoryUrl);
-    if (preset?.name.endsWith('-test')) list.toDo('CA', `no browser trusts ${preset.name}. Change ca when all works.`);
-  }
+  const untrusted = untrustedCa(certificates);
+  if (untrusted) list.toDo('CA', untrusted);
+}
+
+/** What to tell a user who is still at a staging CA. */
+export function untrustedCa(specs: readonly CertificateSpec[]): string | undefined {
+  const { name } =
+    PRESETS.find(
+      ({ isStaging, directoryUrl }) => isStaging && specs.some(({ ca }) => ca.directoryUrl === directoryUrl),
+    ) ?? {};
+  if (!name) return undefined;
+  return `no browser trusts ${name}. When all works, set "ca: ${name.replace(/-test$/, '')}" and run "acme renew".`;
 }
 
 function reportStatus(

@@ -57,11 +57,24 @@ export async function checkPermissions(
   }
   for (const file of [...secretFiles, ...layouts.map((paths) => paths.live('privkey.pem')), ...accountKeys]) {
     const mode = attempt(() => statSync(file).mode) ?? 0;
-    if (mode & 0o004) list.warn('permissions', `every user can read ${file}. Run: chmod o-r ${file}`);
+    const forServices = file.endsWith('privkey.pem') ? 'To let a service read it, set key_group. ' : '';
+    if (mode & 0o004)
+      list.warn('permissions', `every user can read ${file}. ${forServices}Run: chmod o= ${quote(file)}`);
+  }
+  // Whoever can change the settings can have their own command run by the next renewal.
+  const settingsPaths = config.file ? [dirname(config.file), config.file] : [];
+  for (const path of [...settingsPaths, certsDir, accountsDir].filter(isOpenToAll)) {
+    const chmod = settingsPaths.includes(path) ? 'chmod' : 'chmod -R';
+    list.warn('permissions', `every user can change ${path}. Run: ${chmod} o-w ${quote(path)}`);
   }
   for (const group of new Set(specs.flatMap(({ settings }) => settings.keyGroup ?? []))) {
     await list.check('permissions', async () => checkGroup(group, await groupId(group), dirname(certsDir)));
   }
+}
+
+/** In a sticky folder such as /tmp, nobody can replace another's files. */
+function isOpenToAll(path: string): boolean {
+  return ((attempt(() => statSync(path).mode) ?? 0) & 0o1002) === 0o002;
 }
 
 export function userName(): string {

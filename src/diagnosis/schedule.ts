@@ -32,8 +32,8 @@ const USUAL_CONFIGS =
   /^(\/etc\/acme\/config\.yaml|.*\/\.config\/acme\/config\.yaml|(\/usr\/local)?\/etc\/dehydrated\/config)$/;
 
 /** Those that would work come first. */
-export function findSchedules(configFile: string | undefined): Schedule[] {
-  const schedules = [...cronTables(), ...enabledUnits(), ...daemons()].flatMap(({ where, text, faultOf }) =>
+export function findSchedules(configFile: string | undefined, certsDir: string): Schedule[] {
+  const schedules = [...cronTables(certsDir), ...enabledUnits(), ...daemons()].flatMap(({ where, text, faultOf }) =>
     text
       .split('\n')
       .filter((line) => !/^\s*#/.test(line) && RENEWAL.test(line) && !line.includes('--dry-run'))
@@ -64,10 +64,10 @@ function isSameFile(one: string | undefined, other: string | undefined): boolean
   return a === b;
 }
 
-function cronTables(): Source[] {
+function cronTables(certsDir: string): Source[] {
   return [undefined, ...cronFiles()].map((file) => {
     const text = file ? read(file) : ownCrontab();
-    return { where: file ?? 'your crontab', text, faultOf: (line) => cronFault(line, text, file) };
+    return { where: file ?? 'your crontab', text, faultOf: (line) => cronFault(line, text, certsDir, file) };
   });
 }
 

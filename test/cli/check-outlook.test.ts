@@ -29,6 +29,20 @@ const START_CRON = 'cp /bin/sleep cron && { ./cron 1000 & } && until grep -q cro
 const checkWithOwnEtc = (site: Site, before = START_CRON) =>
   withMounts(site.home, `${before} && mount --bind ${site.home.mkdir('etc')} /etc`, checkArgs(site));
 
+test('after chmod -R 777, its advice closes the settings and the keys again', async () => {
+  const site = await startSite({ reload: 'true' });
+  const { home } = site;
+  await home.acme(['renew']);
+  await home.run('chmod', ['-R', '777', '.']);
+  const { stderr } = await home.acme(checkArgs(site));
+  expect(stderr).toContain(`every user can change ${home.path('config.yaml')}`);
+  expect(stderr).toContain('set key_group');
+  await home.run('sh', ['-ec', stderr.match(/(?<=Run: )chmod .*/g).join('\n')]);
+  expect((await home.acme(checkArgs(site))).stderr).toBe('');
+  const open = await home.run('find', ['.', '-type', 'f', '-name', '*key*', '-perm', '/o=rwx']);
+  expect(open.stdout).toBe('');
+});
+
 test('an expired certificate is a problem, and a missing deploy is something to do', async () => {
   const site = await startSite();
   site.plant('a.test', -91, -1);
@@ -122,6 +136,9 @@ describe.runIf(spawnSync('unshare', ['-m', 'true']).status === 0)('with mounts o
     expect(await warningOf(sound, START_CRON, 'acme.cron')).toContain('a dot in its name');
     expect(await warningOf(`1 1 * * * /opt/acme ${renew}`)).toContain('has no user');
     expect(await warningOf(`1 1 1 */3 * root /opt/acme ${renew}`)).toContain('too rarely');
+    home.write({ 'etc/passwd': 'pi:x:1000:1000::/:/bin/sh\n' });
+    expect(await warningOf(`@daily pi /opt/acme ${renew}`)).toContain('runs as pi, who cannot write to');
+    expect(await warningOf(`@daily pi sudo /opt/acme ${renew}`)).toBeUndefined();
     expect(await warningOf('@daily root /opt/acme renew -c')).toContain(`Add --config ${home.path('config.yaml')}`);
     const bare = `PATH=${home.path('bin')}\n@daily root acme ${renew}`;
     expect(await warningOf(bare)).toContain(`cron's PATH has no "acme"`);

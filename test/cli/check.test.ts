@@ -60,7 +60,7 @@ test('one run reports every fault, each with its fix', async () => {
         /^error: settings: .*config\.yaml:\d+.*key_algoo.*key_algo/,
         /^error: settings: .*domains\.txt:4/,
         /^error: metrics_file: .*Create it/,
-        /^warning: permissions: .*chmod o-r/,
+        /^warning: permissions: .*chmod o=/,
         /^error: reload: .*no-such-program.*full path/,
         /^error: hook: .*Windows line endings\. Run: sed/,
         /^error: account: .*acme register --accept-terms/,

@@ -32,7 +32,7 @@ test.each([
   ['<subdomain>.duckdns.org', 'is a placeholder'],
   ['${DOMAIN}', 'is a placeholder'],
   ['b.test *.b.test', 'cannot be validated by http-01. Use dns-01'],
-  ['*.b.test', 'Give it an alias: *.b.test > star.b.test'],
+  ['*.b.test', 'It needs the dns-01 challenge, and an alias: *.b.test > star.b.test'],
   ['b.*.test', 'misplaced *'],
   ['b.test > a.test', 'the alias "a.test" is taken by domains.txt:1. Give one of them another'],
   ['b.test > ../outside', 'cannot be an alias'],

@@ -48,6 +48,13 @@ test('a confirmed endpoint is looked at on every run, and shows in the status an
   });
 });
 
+test('after a reload that has failed, the run does not wait minutes for the service', async () => {
+  const { world } = await startConfirmed();
+  const began = world.set({ reload: 'false' }).now;
+  expect(errorsOf(await world.renew({ force: true }))).toMatch(/"false" failed.*correct reload/);
+  expect(world.now - began).toBeLessThan(MINUTE);
+});
+
 test('a reload that does not take fails the run, and is run again with no new order', async () => {
   const { world, service, status } = await startConfirmed();
   const until = formatDate(Number(world.live()?.notAfter));

@@ -95,7 +95,7 @@ describe.skipIf(!canHaveMachine('nginx', 'apache2', 'pebble', 'pebble-challtests
       expect(await machine.snapshot('nginx')).toBe(before);
       expect(await machine.sh('acme init --nginx --now --domain b.test')).toMatchObject({
         code: 2,
-        stderr: expect.stringContaining('does not list b.test'),
+        stderr: expect.stringMatching(/does not list b\.test.*To start afresh/),
       });
 
       await dns('add-a', { host: 'a.test.', addresses: ['127.0.0.9'] });

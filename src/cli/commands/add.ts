@@ -60,7 +60,10 @@ export async function run(invocation: Invocation): Promise<number> {
 function lineFor(names: readonly string[], alias: string | undefined): string {
   if (names.join('').includes('>')) throw invalidInput('">" is not a name', 'Give the alias with --alias.');
   if (alias === undefined && isWildcard(names[0] ?? '')) {
-    throw invalidInput('a wildcard cannot name a folder', 'Put a plain name first, or give --alias.');
+    throw invalidInput(
+      'a wildcard cannot name a folder',
+      'It needs the dns-01 challenge, and a plain name first or --alias.',
+    );
   }
   if (alias !== undefined && /[\s#>,]/.test(alias)) {
     throw invalidInput('--alias: in domains.txt, an alias cannot have a space, a comma, # or >');

@@ -38,6 +38,7 @@ export function refuseExisting({ config, domains }: Places): void {
 /** A second run goes on with the files of the first, so a flag that says something else would be ignored in silence. */
 export function refuseOtherAnswers(places: Places, answers: Answers): void {
   const stored = parseDocument(readText(places.config) ?? '', { schema: 'failsafe' });
+  const afresh = `To start afresh with these flags, first move ${places.config} and ${places.domains} away.`;
   for (const [key, value] of Object.entries(settingsOf(answers))) {
     const found = stored.getIn(key.split('.'));
     // Agreeing to the terms is the usual reason for a second run, and is passed on as a flag.
@@ -45,7 +46,7 @@ export function refuseOtherAnswers(places: Places, answers: Answers): void {
       continue;
     throw invalidInput(
       `${places.config} exists already, and its "${key}" is not what the flags say`,
-      'Edit that file, or leave the flag out.',
+      `To go on with what that file says, leave the flag out. ${afresh}`,
     );
   }
   const listed = (readText(places.domains) ?? '').replace(/#.*/g, '').toLowerCase().split(/\s+/);
@@ -56,7 +57,7 @@ export function refuseOtherAnswers(places: Places, answers: Answers): void {
   if (missing)
     throw invalidInput(
       `${places.domains} exists already, and does not list ${missing}`,
-      'Edit that file, and run this again.',
+      `To keep what it lists, add the name there. ${afresh}`,
     );
   const token = process.env.DUCKDNS_TOKEN?.trim();
   const storedToken = readText(places.token)?.trim();

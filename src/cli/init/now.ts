@@ -3,6 +3,7 @@ import { AcmeError, codeOf, messageOf, throwIfAborted } from '../../base/errors.
 import type { Flags } from '../../config/layer.ts';
 import { checkSetup } from '../../diagnosis/check.ts';
 import { Checklist } from '../../diagnosis/checklist.ts';
+import { untrustedCa } from '../../diagnosis/outlook.ts';
 import { Services } from '../../renewal/services.ts';
 import type { Configuration } from '../../renewal/settings.ts';
 import { reloadTime, withServerLock } from '../../web-servers/apply.ts';
@@ -57,8 +58,9 @@ class SetUp {
       this.#unfinished.push(this.#step);
     }
     if (this.#unfinished.length === 0) return 0;
+    const { config, domains } = this.#places;
     log.error(
-      `stopped at: ${this.#unfinished.join('; ')}. Mend that, and run the same command again; it goes on from there.`,
+      `stopped at: ${this.#unfinished.join('; ')}. Mend that, and run this again; it goes on from there. If a flag was wrong, correct ${config} or ${domains}, and leave that flag out.`,
     );
     return 1;
   }
@@ -228,6 +230,8 @@ class SetUp {
   }
 
   #conclude(config: Configuration): void {
+    const untrusted = untrustedCa(config.certificates);
+    if (untrusted) this.#init.context.log.warn(untrusted);
     if (!this.#isChatty) return;
     print(painterFor(1)('green', `\nDone. These renew themselves, with the settings in ${this.#places.config}:`));
     for (const { names, pair } of this.#certificates(config))

@@ -86,7 +86,7 @@ export function parseLine(line: string, where: string, { alias, isShell = false 
     if (given === undefined && isWildcard(first)) {
       throw invalidInput(
         `a wildcard cannot name a folder`,
-        `Give it an alias: ${first} > ${first.replace('*', 'star')}`,
+        `It needs the dns-01 challenge, and an alias: ${first} > ${first.replace('*', 'star')}`,
       );
     }
     // dehydrated names the folder after an address as it is written, and not in its shortest form.

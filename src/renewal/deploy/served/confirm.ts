@@ -86,10 +86,15 @@ export async function confirmNamed(
       : seen.finding !== 'live' && !isSparedByTrial(seen, choice, began);
   // With nothing just deployed, waiting is only worth it if this run can then give the verdict.
   const timeLeft = isFirstTry || hasDelivered ? within : before.since + within - began;
-  const maxWait = isFirstTry || hasDelivered || timeLeft <= LONGEST_WAIT ? Math.min(timeLeft, LONGEST_WAIT) : 0;
+  // A reload that is still owed has just failed. That fails the run already, and minutes of waiting would change nothing.
+  const isReloadOwed = certificate.state.live?.steps?.some(
+    ({ kind, outcome }) => kind === 'reload' && outcome === 'owed',
+  );
+  const longest = isReloadOwed ? USUAL_RELOAD : LONGEST_WAIT;
+  const maxWait = isFirstTry || hasDelivered || timeLeft <= longest ? Math.min(timeLeft, longest) : 0;
   let seen = await lookUntil(endpoint, expected, mayChange, Math.min(maxWait, USUAL_RELOAD), context);
   const waitLeft = began + maxWait - clock.now();
-  if (mayChange(seen) && waitLeft > 0) {
+  if (mayChange(seen) && maxWait > USUAL_RELOAD && waitLeft > 0) {
     // Whoever watches would otherwise sit through minutes of silence before they learn what to look at.
     const waiting = `${describeLook(seen, clock.now())}; waiting up to ${formatDuration(maxWait)} for that to change`;
     log.info(log.advise(waiting, causeOf(seen, input)));

@@ -8,7 +8,10 @@ export function reloadSteps({ settings: { reload } }: { settings: DeploySettings
   if (!reload) return [];
   const run: DeployStep['run'] = ({ hooks }, context) =>
     hooks.runShell('reload', reload, context).catch((cause: unknown) => {
-      throw withHint(toAcmeError(cause), 'It will be tried again on the next run.');
+      throw withHint(
+        toAcmeError(cause),
+        'If it is not the right command for your service, correct reload. It will be tried again on the next run.',
+      );
     });
   return [{ kind: 'reload', fingerprint: checksumOf('reload', reload), phase: 'reload', owedOn: 'renewal', run }];
 }
