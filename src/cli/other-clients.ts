@@ -20,6 +20,7 @@ const EQUIVALENTS: [words: string, advice: string][] = [
   ['--preferred-challenges', 'use --challenge TYPE'],
   ['--dns --dnssleep', 'use --challenge dns-01, and set dns.provider in config.yaml'],
   ['--manual --manual-auth-hook --manual-cleanup-hook', 'use --hook FILE'],
+  ['--token --duckdns-token', 'use DUCKDNS_TOKEN or duckdns.token_file, since every user can see a flag'],
   ['--domains', 'use --domain NAMES'],
   ['--email -m --accountemail', 'use --contact ADDRESS'],
   ['--agree-tos', 'use --accept-terms'],

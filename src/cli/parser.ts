@@ -65,6 +65,12 @@ export function parse(argv: readonly string[]): Parsed | undefined {
   }
   if (command) parser.addHelpText('after', () => helpFooter(command));
   else listCommands(parser);
+  // "-dry-run" would be read as "-d ry-run", and order a certificate for that name.
+  const lacksHyphen = words.find(
+    (word) => word.startsWith('-') && parser.options.some(({ long }) => long === `-${word}`),
+  );
+  if (lacksHyphen)
+    throw invalidInput(`unknown option '${lacksHyphen}'`, `A long option has two hyphens: -${lacksHyphen}`);
 
   try {
     parser.parse(words, { from: 'user' });

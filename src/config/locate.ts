@@ -65,8 +65,11 @@ export function overlookedConfig(cwd: string): string | undefined {
     if (isRefused(file, constants.R_OK)) return `This user cannot look into ${dirname(file)}: use sudo.`;
     if (existsSync(file)) return explain(isAFolder(file));
   }
-  const misnamed = attempt(() => listFolder(cwd))?.find((name) => /^(config|acme)\.ya?ml(\.txt)?$/i.test(name));
-  return misnamed && `Rename ${misnamed} to config.yaml.`;
+  for (const folder of [cwd, '/etc/acme']) {
+    const misnamed = attempt(() => listFolder(folder))?.find((name) => /^(config|acme)\.ya?ml(\.txt)?$/i.test(name));
+    if (misnamed) return `Rename ${folder === cwd ? misnamed : join(folder, misnamed)} to config.yaml.`;
+  }
+  return undefined;
 }
 
 /** Compose reads a .env file by itself, so people expect us to. It is named if it has a variable that may be missed. */

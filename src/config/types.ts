@@ -188,7 +188,7 @@ function confidential(label: string, expected: string, fits: (value: string) => 
 
 export const url = urlOf('a URL that starts with https:// or http://', /^https?:\/\//);
 export const alertUrl = urlOf(
-  'a URL that starts with https://, http://, smtp:// or smtps://',
+  'a URL such as https://ntfy.sh/TOPIC, or for mail smtp:// or smtps:// as in docs/monitoring.md',
   /^(http|smtp)s?:\/\//,
   mailSettingsOf,
 );

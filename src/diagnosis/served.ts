@@ -22,7 +22,7 @@ import type { Checklist } from './checklist.ts';
 export async function checkServed(specs: readonly CertificateSpec[], list: Checklist, context: Context): Promise<void> {
   const enabled = specs.filter(({ settings }) => settings.enabled);
   const found = await Promise.all(enabled.map((spec) => looksFor(spec, context.signal)));
-  for (const { spec, paths, named, local } of found) {
+  for (const { spec, paths, named, local, isUnserved } of found) {
     const subject = `${spec.alias}: served`;
     for (const seen of [...named, ...local]) {
       const message = describeLook(seen, context.clock.now());
@@ -31,6 +31,10 @@ export async function checkServed(specs: readonly CertificateSpec[], list: Check
       else if (isSparedByTrial(seen, spec, context.clock.now())) list.warn(subject, `this is a trial, and ${message}`);
       else if (seen.finding === 'no-answer') list.warn(subject, context.log.advise(message, hint));
       else list.fail(subject, new AcmeError('not-served', message, { hint }));
+    }
+    if (isUnserved) {
+      const fix = `Point your service at ${paths.live('fullchain.pem')} and privkey.pem, as "acme configure nginx" or "apache" does. If it is served elsewhere, set served_at to that place, or to none.`;
+      list.toDo(subject, `no usual port of this machine serves it. ${fix}`);
     }
     if (local.length === 0) continue;
     const texts = [...named, ...local].map(({ endpoint }) => formatEndpoint(endpoint));
@@ -47,6 +51,8 @@ interface Looks {
   named: Look[];
   /** The usual ports that serve this certificate, or an earlier one. */
   local: Look[];
+  /** It has been issued, no endpoint is named, and a search has found none. */
+  isUnserved?: boolean;
 }
 
 async function looksFor(spec: CertificateSpec, signal: AbortSignal | undefined): Promise<Looks> {
@@ -60,5 +66,6 @@ async function looksFor(spec: CertificateSpec, signal: AbortSignal | undefined):
   const usual = searchesLocalPorts(spec.settings) ? await usualEndpoints(endpoints) : [];
   const looks = await Promise.all([...endpoints, ...usual].map((endpoint) => look(endpoint, expected, signal)));
   const local = looks.slice(endpoints.length).filter((seen) => seen.finding === 'live' || isStale(seen));
-  return { spec, paths, named: looks.slice(0, endpoints.length), local };
+  const isUnserved = searchesLocalPorts(spec.settings) && endpoints.length + local.length === 0;
+  return { spec, paths, named: looks.slice(0, endpoints.length), local, isUnserved };
 }

@@ -1,4 +1,5 @@
 import { type ChildProcess, spawn } from 'node:child_process';
+import { existsSync } from 'node:fs';
 import { type Readable, Writable } from 'node:stream';
 import { isatty } from 'node:tty';
 import type { Context } from '../base/context.ts';
@@ -6,6 +7,8 @@ import { AcmeError, abortError, codeOf, throwIfAborted } from '../base/errors.ts
 import { familyOf } from '../base/processes.ts';
 import { printable } from '../base/text.ts';
 import { formatDuration, HOUR, SECOND } from '../base/time.ts';
+import { headOf } from './program.ts';
+import { quote } from './shell.ts';
 
 /** Some DNS hooks sleep for twenty minutes. */
 export const DEFAULT_TIMEOUT = HOUR;
@@ -105,17 +108,23 @@ const NOT_FOUND = 127;
 const NOT_FOUND_HINT =
   "A program was not found. Install it, or write its full path: cron's PATH is shorter than yours.";
 
+/** The kernel also says "no such file" of a script that is there, if it cannot follow its #! line. */
+function whyNotFound(file: string): string {
+  if (!file.includes('/')) return NOT_FOUND_HINT;
+  if (!existsSync(file)) return 'There is no such file: correct its path.';
+  return /^#!.*\r/.test(headOf(file))
+    ? `It has Windows line endings. Run: sed -i 's/\\r$//' ${quote(file)}`
+    : 'Check that its #! line names a program that exists.';
+}
+
 function ending(
   child: ChildProcess,
-  { label, failureHint }: Command,
+  { file, label, failureHint }: Command,
   complaints: () => string,
 ): Promise<AcmeError | undefined> {
   return new Promise((resolve) => {
     child.on('error', (cause) => {
-      const hint =
-        codeOf(cause) === 'EACCES'
-          ? 'Make it executable with chmod +x.'
-          : 'Check its path, and that its #! line names a program that exists and has no Windows line ending.';
+      const hint = codeOf(cause) === 'EACCES' ? 'Make it executable with chmod +x.' : whyNotFound(file);
       resolve(new AcmeError('hook-failed', `${label} could not be started (${codeOf(cause)})`, { hint, cause }));
     });
     child.on('exit', (status, signal) => {

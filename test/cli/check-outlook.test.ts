@@ -115,7 +115,7 @@ describe.runIf(spawnSync('unshare', ['-m', 'true']).status === 0)('with mounts o
     });
     expect(await check()).toContain('acme.timer renews /etc/acme/config.yaml, and nothing renews this config');
 
-    home.write({ 'etc/cron.d/acme': `1 1 * * * root cd ${home.folder} && /usr/bin/acme renew -q\n` });
+    home.write({ 'etc/cron.d/acme': `1 1 * * * root cd ${home.folder} && ${LAUNCHER} renew -q\n` });
     expect(await check()).toMatch(/ok: schedule: \/etc\/cron\.d\/acme runs it\neverything checks out\n$/);
   });
 
@@ -130,16 +130,24 @@ describe.runIf(spawnSync('unshare', ['-m', 'true']).status === 0)('with mounts o
       const { stdout, stderr } = await checkWithOwnEtc(site, before);
       return /^(warning|to do): schedule: (.*)/m.exec(stderr + stdout)?.[2];
     };
-    const sound = `1 1 * * * root /opt/acme ${renew}`;
+    const sound = `1 1 * * * root ${LAUNCHER} ${renew}`;
     expect(await warningOf(sound)).toBeUndefined();
     expect(await warningOf(sound, 'true')).toContain('cron does not seem to be running');
     expect(await warningOf(sound, START_CRON, 'acme.cron')).toContain('a dot in its name');
-    expect(await warningOf(`1 1 * * * /opt/acme ${renew}`)).toContain('has no user');
-    expect(await warningOf(`1 1 1 */3 * root /opt/acme ${renew}`)).toContain('too rarely');
+    expect(await warningOf(`1 1 * * * ${LAUNCHER} ${renew}`)).toContain('has no user');
+    expect(await warningOf(`1 1 1 */3 * root ${LAUNCHER} ${renew}`)).toContain('too rarely');
     home.write({ 'etc/passwd': 'pi:x:1000:1000::/:/bin/sh\n' });
-    expect(await warningOf(`@daily pi /opt/acme ${renew}`)).toContain('runs as pi, who cannot write to');
-    expect(await warningOf(`@daily pi sudo /opt/acme ${renew}`)).toBeUndefined();
-    expect(await warningOf('@daily root /opt/acme renew -c')).toContain(`Add --config ${home.path('config.yaml')}`);
+    expect(await warningOf(`@daily pi ${LAUNCHER} ${renew}`)).toContain('runs as pi, who cannot write to');
+    expect(await warningOf(`@daily pi sudo ${LAUNCHER} ${renew}`)).toBeUndefined();
+    expect(await warningOf(`@daily root ${LAUNCHER} renew -c`)).toContain(`Add --config ${home.path('config.yaml')}`);
+    expect(await warningOf(`@daily root /nowhere/acme ${renew}`)).toContain('there is no /nowhere/acme');
+    expect(await warningOf(`${sound} >> /tmp/$(date +%F).log`)).toContain('% sign');
+    expect(await warningOf(`${sound} >> /nowhere/acme.log`)).toContain('/nowhere, which does not exist');
+    expect(await warningOf(`${sound} >/dev/null 2>&1 # 100% of them`)).toBeUndefined();
+    expect(await warningOf(`${sound} --force`)).toContain('Take that flag out');
+    expect(await warningOf(`@reboot root ${LAUNCHER} ${renew.replace('renew', 'daemon')}`)).toBeUndefined();
+    expect(await warningOf(`acme ${renew}`, START_CRON, '../cron.daily/acme')).toContain('chmod +x');
+    rmSync(home.path('etc/cron.daily'), { recursive: true });
     const bare = `PATH=${home.path('bin')}\n@daily root acme ${renew}`;
     expect(await warningOf(bare)).toContain(`cron's PATH has no "acme"`);
     home.write({ 'bin/acme': '#!/bin/sh\n' });

@@ -4,6 +4,11 @@ import { startSite } from '../support/site.ts';
 
 test.each([
   ['a long dash from a web page', {}, {}, ['–force'], /^error: .*long dash\. Type two hyphens/],
+  ['one hyphen', {}, {}, ['-dry-run'], /^error: .*two hyphens: --dry-run/],
+  ['a token as a flag', {}, {}, ['--token', 'x'], /^error: .*use DUCKDNS_TOKEN/],
+  ['a mail address for alerts', { notify_url: 'me@a.test' }, {}, [], /^error: .*for mail smtp/],
+  ['a hook that is not there', { hook: '/nowhere/hook.sh' }, {}, [], /^\w+: .*There is no such file/],
+  ['a hook from Windows', { hook: './h.sh' }, { 'h.sh': '#!/bin/sh\r\n' }, [], /^error: .*Windows line endings/],
   ['a URL for a name', {}, { 'domains.txt': 'https://a.test/' }, [], /^error: \S+domains\.txt:1: a URL stands/],
   [
     'a deploy script as the hook',

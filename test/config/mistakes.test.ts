@@ -17,7 +17,7 @@ test.each([
   ['certificates:\n  a.test:\n  reload: x', /:4: the setting "reload" stands where a name .*Indent it further/],
   ['certificates:\n  a.test:\n  dns:\n    provider: duckdns', /the setting "dns" stands where a name/],
   ['certificates:\n  a.test:\nreload: x', /a\.test is empty.*indent them/],
-  ['reload: x\ncertificates:\n  a.test:\n    key_algo: rsa\nreload: y', /must be unique.*indent it further/],
+  ['reload: x\ncertificates:\n  a.test:\n    key_algo: rsa\nreload: y', /is set twice.*indent it further/],
   ['dns:\nprovider: duckdns', /Indent it, so that it is under "dns"/],
   ['cloudflare:\ntoken: abc', /under "cloudflare"/],
   ['dns:\n  timeout: 1\n  reload: x', /indented too far/],

@@ -138,7 +138,7 @@ test.each([
   ['fallback_ca: zerosll', 'config.yaml:2: fallback_ca: "zerosll" is not a known CA'],
   ['store: postgres://db.test/acme', 'config.yaml:2: store: this needs store_key'],
   ['store: postgres://db.test/acme\nstore_key: 5a5a', 'config.yaml:3: store_key: expected 64 hex digits'],
-  ['dns:\n  timeout: 1\n  timeout: 2', 'config.yaml:4: Map keys must be unique'],
+  ['dns:\n  timeout: 1\n  timeout: 2', 'config.yaml:4: this key is set twice'],
   ['ca: buypass', 'Buypass stopped issuing'],
   ['challenge: dns-01', 'config.yaml:2: challenge: nothing is set up to answer dns-01'],
   ['challenge: dns', '"dns" is not a challenge type'],
@@ -151,7 +151,7 @@ test.each([
   ['webroot: /var/www', 'Did you mean "wellknown"?'],
   ['reload: …', 'config.yaml:2: reload: this is a placeholder'],
   ['reload:systemctl reload nginx', 'a space after each colon'],
-  ['listen: ":81"', 'config.yaml:2: Map keys must be unique'],
+  ['listen: ":81"', 'config.yaml:2: this key is set twice'],
   [
     'certificates:\n  w:\n    domains: [*.a.test]',
     'config.yaml:4: a value that starts with * is a YAML alias. Put a wildcard in quotes',

@@ -151,6 +151,16 @@ await inOwnNetwork(import.meta.url, () => {
     expect(errorsOf(await world.renew())).toBe('');
   });
 
+  test('check says so when no usual port serves the certificate, unless served_at is none', async () => {
+    const { world, service } = await startServing();
+    const saysUnserved = async () => (await world.acme(['check'])).stdout.includes('no usual port');
+    expect(await saysUnserved()).toBe(false);
+    await service.stop();
+    expect(await saysUnserved()).toBe(true);
+    world.set({ served_at: 'none' });
+    expect(await saysUnserved()).toBe(false);
+  });
+
   test('check and deploy tell at once, and check offers the served_at line', async () => {
     const { world, service } = await startServing();
     const mail = await startReloadable(world, { port: 587, preamble: ['220 x\r\n', '250 x\r\n', '220 x\r\n'] });

@@ -53,7 +53,10 @@ export function readCertificates(
       if (earlier) {
         throw located(
           where,
-          invalidInput(`the alias "${alias}" is taken by ${earlier.where}`, 'Give one of them another: "> alias".'),
+          invalidInput(
+            `the alias "${alias}" is taken by ${earlier.where}`,
+            'Give one of them another: "> alias". For one certificate with all of these names, keep one line.',
+          ),
         );
       }
       seen.set(alias, listed);

@@ -116,8 +116,8 @@ class ValueReader {
       } else if (own.has(name))
         throw this.#fault(
           key,
-          'Map keys must be unique',
-          "Keep one of the two. If this one is a certificate's own, indent it further than that certificate's alias.",
+          'this key is set twice',
+          "Keep one of the two lines. If this one is a certificate's own, indent it further than that certificate's alias.",
         );
       else own.set(name, { value, offset: key.range[0] });
     }
