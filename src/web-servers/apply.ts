@@ -22,6 +22,12 @@ const LACKS_CERTIFICATE_HINT =
 /** A server with many sites or certificates takes seconds to reload. */
 const RELOAD_TIME = 30 * SECOND;
 
+/**
+ * nginx starts its new workers, and stops the old ones a tenth of a second later. Until then either may take a request,
+ * so a check or the CA could still get the old configuration's 404 after our own visit has passed.
+ */
+const HANDOVER_TIME = SECOND / 2;
+
 /** How long to wait for a reload to show. */
 export function reloadTime(specs: readonly CertificateSpec[]): number {
   return Math.min(RELOAD_TIME, Math.max(0, ...specs.map(({ settings }) => settings.servedWithin || RELOAD_TIME)));
@@ -94,6 +100,7 @@ export async function applyPlan(
     const fault = await firstFault([...ours, ...pages], patience, context).finally(hide);
     if (fault)
       throw new AcmeError('system', `after the reload, ${fault}`, { hint: `${title}'s error log may say why.` });
+    await context.clock.sleep(HANDOVER_TIME, context.signal);
   });
 }
 
