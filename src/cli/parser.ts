@@ -84,7 +84,10 @@ export function parse(argv: readonly string[]): Parsed | undefined {
       command && error.code === 'commander.excessArguments' && explainExcess(command, words, parser.args.at(-1));
     if (excess) throw excess;
     const [fault = '', ...guess] = error.message.replace(/^error: /, '').split('\n');
-    const advice = error.code === 'commander.unknownOption' ? translate(command ? ['', ...words] : words) : undefined;
+    const foreign = command
+      ? ['', ...words.filter((word) => !parser.options.some(({ long }) => long === word))]
+      : words;
+    const advice = error.code === 'commander.unknownOption' ? translate(foreign) : undefined;
     throw advice
       ? invalidInput(fault, advice)
       : invalidInput([fault, ...guess].join(' '), `See "${parser.name()} --help".`);

@@ -12,11 +12,16 @@ import { quote, shellFolder, shownCommand } from '../hooks/shell.ts';
 import type { CertificateSpec, Configuration } from '../renewal/settings.ts';
 import type { Checklist } from './checklist.ts';
 import { CRON_PATH } from './cron.ts';
+import { UNIT_FOLDERS } from './schedule.ts';
 
 /** The environment that programs get, and the config file, in whose folder they start. */
 type Shell = Pick<Configuration, 'env' | 'file'>;
 
 const NEEDS_ROOT = /^(\S*\/)?(systemctl(?!.*--user)|service|rc-service) /;
+
+/** Only at the start of a command and outside quotes, since one behind ssh or docker names another machine's service. */
+const SERVICE_COMMAND =
+  /(?:^|&& )(?:sudo (?:-n )?)?(?:\S*\/)?(?:systemctl [a-z][a-z-]* ([\w-]+)(?:\.service)?|service ([\w-]+) [a-z-]+)(?= |$)/g;
 
 const COMMANDS = { before_order: 'beforeOrder', after_order: 'afterOrder', reload: 'reload' } as const;
 
@@ -26,8 +31,8 @@ export async function checkPrograms(shell: Shell, specs: CertificateSpec[], list
   }
   for (const [key, name] of Object.entries(COMMANDS)) {
     for (const command of new Set(specs.flatMap(({ settings }) => settings[name] ?? []))) {
-      const warning = cronWarning(command, shell);
-      if (warning) list.warn(key, warning);
+      for (const warning of [unknownService(command), cronWarning(command, shell)])
+        if (warning) list.warn(key, warning);
       if (process.geteuid?.() && NEEDS_ROOT.test(command)) {
         list.warn(
           key,
@@ -83,6 +88,16 @@ export function cronWarning(command: string, shell: Shell): string | undefined {
   const found = program && findProgram(program, shell);
   if (!found || findProgram(program, { ...shell, env: { ...shell.env, PATH: CRON_PATH } })) return undefined;
   return `cron's PATH has no "${program}". Write it as ${found}`;
+}
+
+/** A misspelt service shows only when the command runs, which may be two months away. */
+function unknownService(command: string): string | undefined {
+  if (/["']/.test(command)) return undefined;
+  const names = [...command.matchAll(SERVICE_COMMAND)].map(([, unit, script]) => unit ?? script);
+  const exists = (name = ''): boolean =>
+    existsSync(`/etc/init.d/${name}`) || UNIT_FOLDERS.some((folder) => existsSync(`${folder}/${name}.service`));
+  const unknown = names.find((name) => !exists(name));
+  return unknown && `no service "${unknown}" was found on this machine. Correct its name.`;
 }
 
 function programOf(command: string): string | undefined {

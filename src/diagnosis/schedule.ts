@@ -23,7 +23,13 @@ interface Source {
   faultOf?: (line: string) => string | undefined;
 }
 
-const UNIT_FOLDERS = ['/etc/systemd/system', '/usr/lib/systemd/system', '/lib/systemd/system'];
+export const UNIT_FOLDERS = [
+  '/etc/systemd/system',
+  '/run/systemd/generator',
+  '/usr/local/lib/systemd/system',
+  '/usr/lib/systemd/system',
+  '/lib/systemd/system',
+];
 const RENEWAL =
   /(?:^|[\s/='"])(?:acme|dehydrated|launcher)(?:\.cjs|\.sh)?['"]?\s(?:.*\s)?(?:renew|daemon|-c|--cron)(?:\s|$)/;
 

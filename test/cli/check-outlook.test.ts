@@ -119,6 +119,18 @@ describe.runIf(spawnSync('unshare', ['-m', 'true']).status === 0)('with mounts o
     expect(await check()).toMatch(/ok: schedule: \/etc\/cron\.d\/acme runs it\neverything checks out\n$/);
   });
 
+  test('a reload names a service that is not here', async () => {
+    const site = await startSite();
+    site.home.write({ 'etc/init.d/web': '', 'etc/systemd/system/mail.service': '' });
+    const unknownIn = async (reload: string) => {
+      site.configure({ reload });
+      return /no service "(.*)" was found/.exec((await checkWithOwnEtc(site)).stderr)?.[1];
+    };
+    expect(await unknownIn('service wbe reload')).toBe('wbe');
+    expect(await unknownIn('service web reload && sudo -n systemctl restart mial.service')).toBe('mial');
+    expect(await unknownIn('systemctl reload mail && ssh nas systemctl reload theirs')).toBeUndefined();
+  });
+
   test('a cron line that cron would never run, or too rarely, is no schedule', async () => {
     const site = await startSite({ reload: 'true' });
     const { home } = site;
@@ -169,6 +181,15 @@ test.runIf(canBeNobody())(
     expect(code).toBe(1);
   },
 );
+
+test.runIf(canBeNobody())('init --cron warns a user who could not renew the certificates', async () => {
+  const { home } = await startSite();
+  const asNobody = await handToNobody(home);
+  await home.acme(['renew']);
+  expect((await asNobody('init', '--cron')).stderr).toBe('');
+  await home.run('chown', ['-R', '0:0', 'certs']);
+  expect((await asNobody('init', '--cron')).stderr).toMatch(/^warning: nobody cannot write to \S+certs.*sudo crontab/);
+});
 
 test('status fits the terminal, and loses no name', async () => {
   const { home } = await startSite();

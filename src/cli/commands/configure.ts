@@ -1,5 +1,6 @@
 import { dirname } from 'node:path';
 import { invalidInput } from '../../base/errors.ts';
+import { quote } from '../../hooks/shell.ts';
 import type { CertificateSpec } from '../../renewal/settings.ts';
 import { applyUndo, hasUnfinishedEdit, mayEdit, reloadTime, withServerLock } from '../../web-servers/apply.ts';
 import type { SiteCertificate } from '../../web-servers/assign.ts';
@@ -82,8 +83,9 @@ function advise(
   const certificate = certificates.find((each) => each.alias === alias);
   const hasTls = plan.uses.tls.some((use) => use.certificate.alias === alias);
   if (!certificate?.isIssued && !hasTls) {
+    // Without --force, a back-off would only repeat the failure that this edit has mended.
     log.info(
-      `there is no certificate to serve yet. Run "acme renew", and then "acme configure ${control.server.name}" again`,
+      `there is no certificate to serve yet. Run "acme renew --force --only ${quote(alias)}", and then "acme configure ${control.server.name}" again`,
     );
   }
   if (hasTls && !settings.reload && settings.hook.length === 0) {

@@ -1,6 +1,7 @@
-import { existsSync } from 'node:fs';
+import { constants, existsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { AcmeError, codeOf, invalidInput } from '../../base/errors.ts';
+import { isRefused } from '../../base/fs/disk.ts';
 import { locate } from '../../config/locate.ts';
 import { quote } from '../../hooks/shell.ts';
 import { findTrees } from '../../import/find.ts';
@@ -10,7 +11,7 @@ import { flaggedAnswers, hasNames } from '../init/flags.ts';
 import { jobFor } from '../init/job.ts';
 import { finishSetUp } from '../init/now.ts';
 import { findToken, gatherAnswers } from '../init/questions.ts';
-import { cronLine, PACKAGE_CONFIG, systemdUnits } from '../init/schedules.ts';
+import { cronLine, type Job, PACKAGE_CONFIG, systemdUnits } from '../init/schedules.ts';
 import { chooseServer, serverFlags } from '../init/web-server.ts';
 import type { Invocation } from '../invocation.ts';
 import { canAsk } from '../prompt.ts';
@@ -22,7 +23,9 @@ export async function run(invocation: Invocation): Promise<number> {
   const schedule = invocation.has('--systemd') ? systemdUnits : invocation.has('--cron') ? cronLine : undefined;
   if (schedule && isNow) throw invalidInput('--now sets up the schedule itself', 'Leave out --cron and --systemd.');
   if (schedule && !hasNames(invocation) && serverFlags(invocation).length === 0) {
-    print(schedule(await jobFor(configToSchedule(invocation), invocation.context)));
+    const job = await jobFor(configToSchedule(given), invocation.context);
+    warnOfSchedule(job, invocation);
+    print(schedule(job));
     return 0;
   }
   if (!isNow && invocation.has('--redirect')) throw invalidInput('--redirect needs --now');
@@ -89,8 +92,7 @@ function warnOfOtherConfig({ config }: Places, { context }: Invocation): void {
   );
 }
 
-function configToSchedule(invocation: Invocation): string {
-  const given = invocation.value('--config');
+function configToSchedule(given: string | undefined): string {
   const file = findConfig(given);
   if (!file || !existsSync(file)) {
     throw invalidInput(
@@ -98,10 +100,18 @@ function configToSchedule(invocation: Invocation): string {
       'Run "acme init" first, or name one with --config.',
     );
   }
-  if (!given && dirname(file) !== process.cwd()) {
-    invocation.context.log.warn(`there is no config in this folder, so this schedules ${file}; --config names another`);
-  }
   return file;
+}
+
+function warnOfSchedule({ configFile, certsDir, user }: Job, invocation: Invocation): void {
+  const { log } = invocation.context;
+  if (certsDir && existsSync(certsDir) && isRefused(certsDir, constants.W_OK)) {
+    log.warn(
+      `${user} cannot write to ${certsDir}, so every run of this schedule would fail. Set it up as that folder's owner; for root: (sudo crontab -l; sudo acme init --cron) | sudo crontab -`,
+    );
+  }
+  if (!invocation.has('--config') && dirname(configFile) !== process.cwd())
+    log.warn(`there is no config in this folder, so this schedules ${configFile}; --config names another`);
 }
 
 function printGaps({ config }: Places, answers: Answers): void {

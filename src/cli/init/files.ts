@@ -57,14 +57,14 @@ export function refuseOtherAnswers(places: Places, answers: Answers): void {
   if (missing)
     throw invalidInput(
       `${places.domains} exists already, and does not list ${missing}`,
-      `To keep what it lists, add the name there. ${afresh}`,
+      `Add or correct the name there. ${afresh}`,
     );
   const token = process.env.DUCKDNS_TOKEN?.trim();
   const storedToken = readText(places.token)?.trim();
   if (token && storedToken && !token.includes(storedToken)) {
     throw invalidInput(
       `${places.token} has another token than DUCKDNS_TOKEN`,
-      'Empty that file, or unset the variable.',
+      "To use the variable's token, empty that file. To use the file's, unset the variable.",
     );
   }
 }

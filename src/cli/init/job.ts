@@ -17,9 +17,12 @@ export function subcommand(words: string[], context: Context, settings: Flags = 
 export async function jobFor(configFile: string, { clock }: Context): Promise<Job> {
   // Reading the settings may make us their `user`.
   const user = userInfo().username;
-  const interval = await subcommand(['status', '--config', configFile], { clock, log: new Logger() })
+  const facts = await subcommand(['status', '--config', configFile], { clock, log: new Logger() })
     .read('certificates')
-    .then(({ config }) => jobInterval(config.certificates))
-    .catch(() => USUAL_INTERVAL);
-  return { configFile, interval, user };
+    .then(async ({ config }) => ({
+      interval: await jobInterval(config.certificates),
+      certsDir: config.settings.certsDir,
+    }))
+    .catch(() => ({ interval: USUAL_INTERVAL }));
+  return { configFile, user, ...facts };
 }

@@ -23,6 +23,8 @@ const DROP_IN = '/etc/systemd/system/acme.timer.d/interval.conf';
 /** What is to be scheduled. */
 export interface Job {
   configFile: string;
+  /** Unknown while the settings cannot be read. */
+  certsDir?: string;
   /** Shorter than usual for certificates that live for hours. */
   interval: number;
   user: string;

@@ -71,7 +71,9 @@ function refusal(subdomain: string): AcmeError {
   return new AcmeError(
     'refused',
     `DuckDNS answered KO, so the token is wrong or ${subdomain}.duckdns.org belongs to another account`,
-    { hint: `Sign in at www.duckdns.org, check that "${subdomain}" is listed, and copy the token shown there.` },
+    {
+      hint: `Sign in at www.duckdns.org, check that "${subdomain}" is listed, and copy the token shown there to where you keep it; "acme init" puts it into duckdns.token, beside the config.`,
+    },
   );
 }
 
