@@ -3,7 +3,10 @@
 const setting = (text: string): string => `write "${text}" in config.yaml`;
 
 const EQUIVALENTS: [words: string, advice: string][] = [
-  ['certonly run --issue', 'run "acme add NAME...", then "acme renew"'],
+  [
+    'certonly run --issue',
+    'run "sudo acme init --domain NAMES --accept-terms --now", or once you have a config "acme add NAME..." and "acme renew"',
+  ],
   ['--renew --renew-all', 'run "acme renew"'],
   ['certificates --list --info', 'run "acme status"'],
   ['delete --remove', 'run "acme remove ALIAS"'],

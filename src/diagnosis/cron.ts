@@ -6,6 +6,7 @@ import { attempt } from '../base/errors.ts';
 import { listFolder } from '../base/fs/disk.ts';
 import { hasProcessNamed, readProc } from '../base/processes.ts';
 import { quote } from '../hooks/shell.ts';
+import { userName } from './permissions.ts';
 
 export const CRON_PATH = '/usr/bin:/bin';
 
@@ -60,7 +61,7 @@ function entryFault(line: string, table: string, certsDir: string, file: string)
   if (!namesUser && /^root\s/.test(rest)) return 'its line names a user, as only /etc/crontab does. Take "root" out.';
   if (/^@(yearly|annually|reboot)$/.test(when) && !/\sdaemon\b/.test(rest)) return TOO_RARE;
   if (!['*', '*/1', '1-12'].includes(months)) return TOO_RARE;
-  const user = namesUser ? rest.split(/\s/)[0] : file && basename(file);
+  const user = namesUser ? rest.split(/\s/)[0] : basename(file) || userName();
   if (user && !/\b(sudo|doas)\s/.test(rest) && isClosedTo(user, certsDir)) {
     return `its line runs as ${user}, who cannot write to ${certsDir}. Run it as that folder's owner; root's table is "sudo crontab -e".`;
   }

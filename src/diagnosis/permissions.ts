@@ -62,7 +62,7 @@ export async function checkPermissions(
       list.warn('permissions', `every user can read ${file}. ${forServices}Run: chmod o= ${quote(file)}`);
   }
   // Whoever can change the settings can have their own command run by the next renewal.
-  const settingsPaths = config.file ? [dirname(config.file), config.file] : [];
+  const settingsPaths = config.file ? [dirname(config.file), config.file, config.settings.domainsTxt] : [];
   for (const path of [...settingsPaths, certsDir, accountsDir].filter(isOpenToAll)) {
     const chmod = settingsPaths.includes(path) ? 'chmod' : 'chmod -R';
     list.warn('permissions', `every user can change ${path}. Run: ${chmod} o-w ${quote(path)}`);
@@ -93,7 +93,7 @@ export function checkWritable(folder: string, { isOurs = false } = {}): undefine
   } catch (cause) {
     if (codeOf(cause) === 'EROFS') throw cannotWrite(folder, cause);
     const fix = isOurs ? `or else: ${remedyFor(folder, folder)}` : 'or change its owner with chown.';
-    throw invalidInput(`this user cannot write to ${folder}`, `Run as its owner, ${fix}`);
+    throw invalidInput(`this user cannot write to ${folder}`, `Run as its owner (for root, use sudo), ${fix}`);
   }
 }
 

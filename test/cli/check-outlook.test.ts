@@ -35,7 +35,8 @@ test('after chmod -R 777, its advice closes the settings and the keys again', as
   await home.acme(['renew']);
   await home.run('chmod', ['-R', '777', '.']);
   const { stderr } = await home.acme(checkArgs(site));
-  expect(stderr).toContain(`every user can change ${home.path('config.yaml')}`);
+  for (const file of ['config.yaml', 'domains.txt'])
+    expect(stderr).toContain(`every user can change ${home.path(file)}`);
   expect(stderr).toContain('set key_group');
   await home.run('sh', ['-ec', stderr.match(/(?<=Run: )chmod .*/g).join('\n')]);
   expect((await home.acme(checkArgs(site))).stderr).toBe('');

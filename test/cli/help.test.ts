@@ -58,7 +58,7 @@ test('the settings in the help are ones that load', async () => {
 test.each([
   ['certonly --nginx -d a.test --agree-tos', /^For --nginx, run "sudo acme init --nginx [^"]+"\.$/],
   ['init --nginx --agree-tos --email me@a.test', /^For --agree-tos, use --accept-terms.*--contact/],
-  ['certonly --webroot -w /var/www -d a.test', /acme add NAME.*--wellknown WEBROOT/],
+  ['certonly --webroot -w /var/www -d a.test', /acme init --domain.*acme add NAME.*--wellknown WEBROOT/],
   ['renew --deploy-hook=x --pre-hook y', /reload: COMMAND.*before_order: COMMAND/],
   ['--issue -d a.test --standalone', /acme add NAME.*--listen :80/],
   ['--install-cert -d a.test --reloadcmd x', /"install".*reload: COMMAND/],
