@@ -1,25 +1,12 @@
 // Why the CA cannot fetch an http-01 file, or gets no tls-alpn-01 handshake.
-import { readdirSync, statSync } from 'node:fs';
-import { dirname } from 'node:path';
-import type { Advice } from '../../../base/advice.ts';
-import { attempt } from '../../../base/errors.ts';
 import { formatAddress } from '../../../net/address.ts';
 import { isLoopback, isPrivateAddress, ownAddresses } from '../../../net/ip-ranges.ts';
 import { isIp } from '../../../pki/names.ts';
 import { CHALLENGE_PATH } from '../../http.ts';
 import { wellKnownFor } from '../../settings.ts';
 import type { Cause, Evidence, Finding, Outcome, Visit } from '../evidence.ts';
-
-/** The visit that the rows explain, with the rest of the evidence. */
-interface Failed extends Visit, Evidence {
-  /** Where the visit ended, shortened. */
-  url: string;
-  isRedirected: boolean;
-  /** Another of the name's addresses, which does serve the proof. */
-  working?: Visit;
-  /** The folder that the proof is in, unless we answer ourselves or a hook publishes it. */
-  folder?: string;
-}
+import { type Failed, recordOf } from './failed-visit.ts';
+import { WEB_SERVER } from './web-server.ts';
 
 const NO_REDIRECT = `Serve ${CHALLENGE_PATH} on port 80 without a redirect`;
 const ROUTERS = /micro_httpd|mini_httpd|cisco-IOS|LANCOM|ZTE|RomPager|TP-LINK|MikroTik|GoAhead|^Boa\b|DrayTek/i;
@@ -27,7 +14,6 @@ const ROUTER_PAGES = /FRITZ!Box|RouterOS|cgi-bin\/luci|Speedport|<title>[^<]*\b(
 
 const isSilent = ({ outcome }: Visit): boolean => outcome === 'refused' || outcome === 'no-answer';
 const isHomeAddress = (address: string): boolean => isIp(address) && isPrivateAddress(address) && !isLoopback(address);
-const recordOf = (address: string): string => (address.includes(':') ? 'AAAA' : 'A');
 
 function redirect(outcome: Outcome, fault: string, fix: string): Cause<Failed> {
   return (failed) =>
@@ -172,65 +158,6 @@ const WRONG_DESTINATIONS: Cause<Failed>[] = [
     },
 ];
 
-/** The user's web server answers, but not with the file. */
-const WEB_SERVER: Cause<Failed>[] = [
-  ({ outcome, address, port }) =>
-    outcome === 'not-http' && {
-      cause: `port ${port} of ${address} hangs up, or does not speak HTTP/1.1`,
-      fix: 'Give the web server a plain HTTP site for this name there, without "ssl", "http2" or "return 444".',
-    },
-  (failed) => {
-    const closed = failed.folder && failed.status === 403 ? closedFolderAbove(failed.folder) : undefined;
-    return (
-      closed !== undefined && {
-        cause: `${answer(failed)}, and other users, such as the web server's, may not enter ${closed}`,
-        fix: `Run "chmod o+x ${closed}", or move wellknown to a folder that is open.`,
-      }
-    );
-  },
-  (failed) =>
-    (failed.status === 401 || failed.status === 403) && {
-      cause: answer(failed),
-      fix: [
-        `Exempt ${CHALLENGE_PATH} from the web server's ${failed.status === 401 ? 'password' : 'access rules, such as one that denies paths with a dot'}.`,
-        linesToServe(failed),
-      ],
-    },
-  (failed) =>
-    failed.folder !== undefined &&
-    isSiteRoot(failed.folder) && {
-      cause: `${answer(failed)}, and wellknown is a site's root folder, not the folder for the challenge files`,
-      fix: `Set wellknown to ${challengeFolderIn(failed.folder)}.`,
-    },
-  (failed) =>
-    (failed.outcome === 'wrong-content' || (failed.status ?? 0) >= 500) &&
-    failed.folder !== undefined && {
-      cause: `${answer(failed)}, so an application or a proxy probably gets the request`,
-      fix: [`Have the web server serve ${failed.folder} at ${CHALLENGE_PATH} itself.`, linesToServe(failed)],
-    },
-  (failed) => {
-    const { folder, port, address, settings, isRedirected } = failed;
-    const ifElsewhere =
-      isIp(address) && !ownAddresses().includes(address)
-        ? `If ${address} is not your address, correct the name's ${recordOf(address)} record.`
-        : undefined;
-    if (!folder) {
-      const fix = settings.listen
-        ? `Port ${port} has to reach this machine's listener.`
-        : 'Your hook or program has to publish it there.';
-      return { cause: answer(failed), fix: [fix, ifElsewhere] };
-    }
-    return {
-      cause: answer(failed),
-      fix: [
-        `Have the web server serve ${folder} at ${CHALLENGE_PATH}${isRedirected ? ' in that site too' : ''}, or set wellknown to ${challengeFolderIn('ROOT')}, where ROOT is the site's root folder.`,
-        linesToServe(failed),
-        ifElsewhere,
-      ],
-    };
-  },
-];
-
 const ONLY_FROM_OUTSIDE: Finding = {
   cause: 'the proof is served inside your network, so the fault is on the way in from the internet',
   fix: "Look at the name's record in the public DNS, the router's port forwarding and the firewall, or use dns-01.",
@@ -278,38 +205,4 @@ function whatItDid({ outcome, port, status, isRedirected, url }: Failed): string
   if (outcome === 'refused') return `refuses connections on port ${port}`;
   if (outcome === 'no-answer') return `does not answer on port ${port}`;
   return outcome === 'wrong-status' ? `answers HTTP ${status}` : 'answers with something else';
-}
-
-function answer({ address, url, outcome, status }: Failed): string {
-  return `${address} answers ${url} with ${outcome === 'wrong-status' ? `HTTP ${status}` : 'other content'}, not with the file`;
-}
-
-/** The nearest folder on the way that only its owner and group may enter. */
-function closedFolderAbove(folder: string): string | undefined {
-  if (attempt(() => statSync(folder).mode & 0o001) === 0) return folder;
-  return folder === dirname(folder) ? undefined : closedFolderAbove(dirname(folder));
-}
-
-function isSiteRoot(folder: string): boolean {
-  const files = folder.endsWith('acme-challenge') ? [] : (attempt(() => readdirSync(folder)) ?? []);
-  return files.some((file) => /^index\..*(html?|php)$/.test(file));
-}
-
-function challengeFolderIn(siteRoot: string): string {
-  return `${siteRoot.replace(/\/\.well-known$/, '')}${CHALLENGE_PATH.slice(0, -1)}`;
-}
-
-/** For the server that has answered, if it says what it is. `acme configure` can edit only one on this machine. */
-function linesToServe({ folder, server = '', address, localVisit }: Failed): Advice {
-  if (!folder) return undefined;
-  const isHere = ownAddresses().includes(address) || localVisit?.server === server;
-  const configure = (name: string): Advice =>
-    isHere ? { command: `Or run "acme configure ${name}", which edits it for you.` } : undefined;
-  if (/^Apache/.test(server)) {
-    const lines = `"Alias ${CHALLENGE_PATH} ${folder}/" and, for that folder, "Require all granted"`;
-    return [`In Apache's site, add ${lines}.`, configure('apache')];
-  }
-  if (!/^(nginx|openresty)/.test(server)) return undefined;
-  const lines = `location ^~ ${CHALLENGE_PATH} { alias ${folder}/; auth_basic off; allow all; }`;
-  return [`In nginx's site, add "${lines}".`, configure('nginx')];
 }
