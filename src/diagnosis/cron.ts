@@ -1,9 +1,10 @@
 // Reads cron's tables, and knows the usual reasons why cron never runs a line that looks right.
 import { spawnSync } from 'node:child_process';
 import { existsSync, statSync } from 'node:fs';
-import { basename, dirname, isAbsolute, join, resolve } from 'node:path';
+import { basename, dirname, isAbsolute, resolve } from 'node:path';
 import { attempt } from '../base/errors.ts';
-import { listFolder } from '../base/fs/disk.ts';
+import { pathsIn } from '../base/fs/disk.ts';
+import { userId } from '../base/fs/ids.ts';
 import { hasProcessNamed, readProc } from '../base/processes.ts';
 import { quote } from '../hooks/shell.ts';
 import { userName } from './permissions.ts';
@@ -22,9 +23,7 @@ const USER_FOLDERS = ['/var/spool/cron/crontabs', '/var/spool/cron', '/etc/cront
 const ENTRY = /^\s*(?<when>@\w+|(?:[\d*]\S*\s+){3}(?<months>\S+)\s+\S+)\s+(?<rest>.*)/;
 
 export function cronFiles(): string[] {
-  const filesIn = (folder: string): string[] =>
-    (attempt(() => listFolder(folder)) ?? []).map((name) => join(folder, name));
-  return ['/etc/crontab', ...[...SYSTEM_FOLDERS, ...USER_FOLDERS].flatMap(filesIn)];
+  return ['/etc/crontab', ...[...SYSTEM_FOLDERS, ...USER_FOLDERS].flatMap(pathsIn)];
 }
 
 /** Only root can read the folders that hold the users' tables. */
@@ -38,8 +37,8 @@ export function isCronStopped(): boolean {
 }
 
 /** Why this line of `table` would not keep a certificate renewed, with the fix. A user's own table has no `file`. */
-export function cronFault(line: string, table: string, certsDir: string, file = ''): string | undefined {
-  const fault = fileFault(file) ?? entryFault(line, table, certsDir, file);
+export async function cronFault(line: string, table: string, certsDir: string, file = ''): Promise<string | undefined> {
+  const fault = fileFault(file) ?? (await entryFault(line, table, certsDir, file));
   return fault ?? (isCronStopped() ? CRON_IS_STOPPED : undefined);
 }
 
@@ -51,7 +50,7 @@ function fileFault(file: string): string | undefined {
 }
 
 /** A script in a folder such as cron.daily has no entries. */
-function entryFault(line: string, table: string, certsDir: string, file: string): string | undefined {
+async function entryFault(line: string, table: string, certsDir: string, file: string): Promise<string | undefined> {
   const { when = '', months = '*', rest } = ENTRY.exec(line)?.groups ?? {};
   if (!rest) return undefined;
   const namesUser = file === '/etc/crontab' || dirname(file) === '/etc/cron.d';
@@ -62,7 +61,7 @@ function entryFault(line: string, table: string, certsDir: string, file: string)
   if (/^@(yearly|annually|reboot)$/.test(when) && !/\sdaemon\b/.test(rest)) return TOO_RARE;
   if (!['*', '*/1', '1-12'].includes(months)) return TOO_RARE;
   const user = namesUser ? rest.split(/\s/)[0] : basename(file) || userName();
-  if (user && !/\b(sudo|doas)\s/.test(rest) && isClosedTo(user, certsDir)) {
+  if (user && !/\b(sudo|doas)\s/.test(rest) && (await isClosedTo(user, certsDir))) {
     return `its line runs as ${user}, who cannot write to ${certsDir}. Run it as that folder's owner; root's table is "sudo crontab -e".`;
   }
   return commandFault(namesUser ? rest.replace(/^\S+\s+/, '') : rest, table);
@@ -84,8 +83,8 @@ function commandFault(text: string, table: string): string | undefined {
 }
 
 /** Only where that is certain: a folder that its group may write to may be open to this user too. */
-function isClosedTo(user: string, folder: string): boolean {
+async function isClosedTo(user: string, folder: string): Promise<boolean> {
   const stats = attempt(() => statSync(folder));
-  const uid = Number(spawnSync('id', ['-u', '--', user], { encoding: 'utf8', timeout: 5000 }).stdout);
-  return stats !== undefined && uid > 0 && uid !== stats.uid && !(stats.mode & 0o022);
+  const uid = await userId(user).catch(() => undefined);
+  return stats !== undefined && uid !== undefined && uid > 0 && uid !== stats.uid && !(stats.mode & 0o022);
 }

@@ -28,7 +28,7 @@ export async function checkOutlook(config: Configuration, list: Checklist, now: 
   const isRegular = jobs.some((job) => job.times.length > 2 && isRunning(job, now));
   const hasStopped = !isRegular && record.times.length > 1 && !isRunning(record, now);
   const isIssued = statuses.some(({ state, notAfter }) => notAfter !== undefined && state !== 'placeholder');
-  const schedules = findSchedules(config.file, config.settings.certsDir);
+  const schedules = await findSchedules(config.file, config.settings.certsDir);
   const ours = schedules.find(({ isOurs }) => isOurs);
   // Whoever has installed the package counts on its timer, wherever they have put their config.
   const other = schedules.find(({ configFile }) => configFile === '/etc/acme/config.yaml');

@@ -1,9 +1,9 @@
 // Whether this user can use the files that a run needs, and whether others can that should not.
 import { accessSync, constants, existsSync, promises as fs, statSync } from 'node:fs';
 import { userInfo } from 'node:os';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { attempt, codeOf, invalidInput } from '../base/errors.ts';
-import { cannotWrite, isRefused, listFolder, remove, requireLinks, temporaryName } from '../base/fs/disk.ts';
+import { cannotWrite, isRefused, pathsIn, remove, requireLinks, temporaryName } from '../base/fs/disk.ts';
 import { groupId, mayGiveTo } from '../base/fs/ids.ts';
 import { ownerToKeep } from '../base/fs/owner.ts';
 import { isAFolder } from '../base/fs/read.ts';
@@ -35,7 +35,7 @@ export async function checkPermissions(
     if (file) await list.check('permissions', () => checkWritable(dirname(file)));
   }
   const inside = (folder: string, pattern: RegExp): string[] =>
-    (attempt(() => listFolder(folder)) ?? []).flatMap((name) => (pattern.test(name) ? join(folder, name) : []));
+    pathsIn(folder).filter((path) => pattern.test(basename(path)));
   const files = [
     ...inside(certsDir, /^\./),
     ...layouts.flatMap(({ folder }) =>

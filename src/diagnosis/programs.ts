@@ -7,7 +7,7 @@ import { isRefused } from '../base/fs/disk.ts';
 import { importExports } from '../base/modules.ts';
 import { PROTOCOL } from '../hooks/dehydrated-arguments.ts';
 import type { HookSpec } from '../hooks/events.ts';
-import { headOf } from '../hooks/program.ts';
+import { headOf, windowsLineEndingFix } from '../hooks/program.ts';
 import { quote, shellFolder, shownCommand } from '../hooks/shell.ts';
 import type { CertificateSpec, Configuration } from '../renewal/settings.ts';
 import type { Checklist } from './checklist.ts';
@@ -61,10 +61,9 @@ async function checkHook(hook: HookSpec, shell: Shell): Promise<string | undefin
 
 /** A bad #! line makes the shell say "not found" of a script that is there. */
 function checkInterpreter(file: string, shell: Shell): void {
+  const fix = windowsLineEndingFix(file);
+  if (fix) throw invalidInput(`${file} has Windows line endings`, fix);
   const [line = ''] = headOf(file).split('\n');
-  if (line.startsWith('#!') && line.endsWith('\r')) {
-    throw invalidInput(`${file} has Windows line endings`, `Run: sed -i 's/\\r$//' ${file}`);
-  }
   const [, interpreter] = /^#!\s*(?:\S*\/env\s+(?:-\S+\s+)*)?(\S+)/.exec(line) ?? [];
   if (interpreter) requireProgram(interpreter, shell);
 }

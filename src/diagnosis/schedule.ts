@@ -3,7 +3,7 @@ import { existsSync, readFileSync, readlinkSync, realpathSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { basename, dirname, join, resolve } from 'node:path';
 import { attempt } from '../base/errors.ts';
-import { listFolder } from '../base/fs/disk.ts';
+import { pathsIn } from '../base/fs/disk.ts';
 import { cronFault, cronFiles, ownCrontab } from './cron.ts';
 
 export interface Schedule {
@@ -20,7 +20,7 @@ export interface Schedule {
 interface Source {
   where: string;
   text: string;
-  faultOf?: (line: string) => string | undefined;
+  faultOf?: (line: string) => Promise<string | undefined>;
 }
 
 export const UNIT_FOLDERS = [
@@ -38,18 +38,18 @@ const USUAL_CONFIGS =
   /^(\/etc\/acme\/config\.yaml|.*\/\.config\/acme\/config\.yaml|(\/usr\/local)?\/etc\/dehydrated\/config)$/;
 
 /** Those that would work come first. */
-export function findSchedules(configFile: string | undefined, certsDir: string): Schedule[] {
+export async function findSchedules(configFile: string | undefined, certsDir: string): Promise<Schedule[]> {
   const schedules = [...cronTables(certsDir), ...enabledUnits(), ...daemons()].flatMap(({ where, text, faultOf }) =>
     text
       .split('\n')
       .filter((line) => !/^\s*#/.test(line) && RENEWAL.test(line) && !line.includes('--dry-run'))
-      .map((line): Schedule => {
-        const [named, fault] = [configNamedIn(line, text), faultOf?.(line)];
+      .map(async (line): Promise<Schedule> => {
+        const [named, fault] = [configNamedIn(line, text), await faultOf?.(line)];
         if (named || !configFile) return { where, configFile: named, isOurs: isSameFile(named, configFile), fault };
         return { where, isOurs: USUAL_CONFIGS.test(configFile) || text.includes(dirname(configFile)), fault };
       }),
   );
-  return schedules.toSorted((a, b) => Number(Boolean(a.fault)) - Number(Boolean(b.fault)));
+  return (await Promise.all(schedules)).toSorted((a, b) => Number(Boolean(a.fault)) - Number(Boolean(b.fault)));
 }
 
 function configNamedIn(line: string, text: string): string | undefined {
@@ -80,11 +80,11 @@ function cronTables(certsDir: string): Source[] {
 /** A unit is enabled by a link in a folder such as timers.target.wants. A timer starts the service of its name. */
 function enabledUnits(): Source[] {
   return [UNIT_FOLDERS, [join(homedir(), '.config/systemd/user')]].flatMap((folders) => {
-    const wanted = filesIn(folders[0] ?? '').flatMap((path) => (path.endsWith('.wants') ? filesIn(path) : []));
+    const wanted = pathsIn(folders[0] ?? '').flatMap((path) => (path.endsWith('.wants') ? pathsIn(path) : []));
     return wanted.map((link): Source => {
       const service = /^Unit=(\S+)/m.exec(read(link))?.[1] ?? basename(link).replace(/\.timer$/, '.service');
       const file = folders.map((folder) => join(folder, service)).find((path) => existsSync(path)) ?? link;
-      const text = [file, ...filesIn(join(folders[0] ?? '', `${service}.d`))].map(read).join('\n');
+      const text = [file, ...pathsIn(join(folders[0] ?? '', `${service}.d`))].map(read).join('\n');
       // An empty ExecStart= in a drop-in cancels the commands before it.
       return { where: basename(link), text: text.split(/^ExecStart=\s*$/m).at(-1) ?? '' };
     });
@@ -92,16 +92,12 @@ function enabledUnits(): Source[] {
 }
 
 function daemons(): Source[] {
-  return filesIn('/proc').flatMap((folder): Source[] => {
+  return pathsIn('/proc').flatMap((folder): Source[] => {
     const command = /\d$/.test(folder) ? read(join(folder, 'cmdline')).split('\0') : [];
     if (!command.includes('daemon')) return [];
     const cwd = attempt(() => readlinkSync(join(folder, 'cwd'))) ?? '/';
     return [{ where: `the daemon with process id ${basename(folder)}`, text: `cd '${cwd}'\n${command.join(' ')}` }];
   });
-}
-
-function filesIn(folder: string): string[] {
-  return (attempt(() => listFolder(folder)) ?? []).map((name) => join(folder, name));
 }
 
 function read(file: string): string {

@@ -7,8 +7,7 @@ import { AcmeError, abortError, codeOf, throwIfAborted } from '../base/errors.ts
 import { familyOf } from '../base/processes.ts';
 import { printable } from '../base/text.ts';
 import { formatDuration, HOUR, SECOND } from '../base/time.ts';
-import { headOf } from './program.ts';
-import { quote } from './shell.ts';
+import { windowsLineEndingFix } from './program.ts';
 
 /** Some DNS hooks sleep for twenty minutes. */
 export const DEFAULT_TIMEOUT = HOUR;
@@ -112,9 +111,8 @@ const NOT_FOUND_HINT =
 function whyNotFound(file: string): string {
   if (!file.includes('/')) return NOT_FOUND_HINT;
   if (!existsSync(file)) return 'There is no such file: correct its path.';
-  return /^#!.*\r/.test(headOf(file))
-    ? `It has Windows line endings. Run: sed -i 's/\\r$//' ${quote(file)}`
-    : 'Check that its #! line names a program that exists.';
+  const fix = windowsLineEndingFix(file);
+  return fix ? `It has Windows line endings. ${fix}` : 'Check that its #! line names a program that exists.';
 }
 
 function ending(

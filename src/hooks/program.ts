@@ -38,6 +38,11 @@ export function headOf(path: string): string {
   return head.toString('latin1', 0, length ?? 0);
 }
 
+/** The advice for a script whose #! line ends as on Windows, so that the kernel finds no such interpreter. */
+export function windowsLineEndingFix(path: string): string | undefined {
+  return /^#!.*\r/.test(headOf(path)) ? `Run: sed -i 's/\\r$//' ${quote(path)}` : undefined;
+}
+
 function isBareScript(path: string): boolean {
   const head = path.includes('/') ? headOf(path) : '';
   return head !== '' && !head.startsWith('#!') && !head.includes('\0');

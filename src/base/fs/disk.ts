@@ -10,7 +10,7 @@ import {
   statSync,
 } from 'node:fs';
 import { basename, dirname, join } from 'node:path';
-import { AcmeError, codeOf, toAcmeError } from '../errors.ts';
+import { AcmeError, attempt, codeOf, toAcmeError } from '../errors.ts';
 import { isAFolder, readBytes } from './read.ts';
 
 export interface Access {
@@ -57,6 +57,11 @@ export function isRefused(path: string, wanted: number): boolean {
 
 export function listFolder(folder: string): string[] {
   return orMissing(() => readdirSync(folder).sort()) ?? [];
+}
+
+/** For looking around: a folder that cannot be read counts as empty. */
+export function pathsIn(folder: string): string[] {
+  return (attempt(() => listFolder(folder)) ?? []).map((name) => join(folder, name));
 }
 
 /** Undefined for anything but a symbolic link. */
